@@ -40,7 +40,7 @@ export interface Tenancy {
   ): { before: (request: { event: Event; context: LambdaContext & { tenant: Tenant } }) => Promise<unknown> };
 
   /** Throws if there is no current tenant. */
-  current(this: void): Tenant;
+  current(this: void): Required<Tenant>;
 
   /** Runs `fn` as that tenant, in a scope of its own. It checks no access: never pass it a caller's input. */
   run<T>(this: void, domainOrId: string, fn: () => T): Promise<Awaited<T>>;

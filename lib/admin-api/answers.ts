@@ -70,6 +70,11 @@ const Tenant = z.strictObject({
   database: text.nullable(),
   schemaVersion: version,
   createdAt: time,
+  metadata: z.record(text, z.unknown()).optional().describe('Your own JSON. {} if there is none.'),
+  limits: z
+    .strictObject({ connections: count.optional(), statementTimeoutMs: count.optional() })
+    .optional()
+    .describe("Those that it has in place of the fleet's."),
   expiresAt: time.optional().describe('When a sandbox is removed.'),
   purgeAt: time.optional().describe('Until when a deleted tenant can be restored.'),
   failure: failure.optional().describe('Why pending work has not finished, or why the last transfer failed.'),
@@ -201,14 +206,87 @@ const Rollout = RolloutProgress.extend({
   cursor,
 });
 
+const Change = z.strictObject({
+  type: text.describe('Such as TenantSuspended.'),
+  occurredAt: time,
+  actor: text.describe("The caller's ARN, worker, deployment, or control: and a function's or user's name."),
+  reason: text.optional(),
+  tenantId: text.optional().describe('Absent for a change of the fleet.'),
+  domain: text.optional().describe("The tenant's first domain at the time."),
+  details: z.record(text, z.unknown()).optional(),
+});
+
+const figures = {
+  sizeBytes: count,
+  connections: count,
+  transactionsPerSecond: z
+    .number()
+    .optional()
+    .describe('Absent at first, and after a reset of the counters.'),
+  busy: z
+    .number()
+    .optional()
+    .describe('Seconds in statements for each second: how many ran at once, on average.'),
+};
+const usage = z.strictObject({ measuredAt: time, ...figures });
+
+const TenantUsage = z.strictObject({
+  tenantId: text,
+  domain: text,
+  name: text,
+  status: tenantStatus,
+  cluster: text.nullable(),
+  ...usage.partial().shape,
+});
+
+const UsageOverTime = z.strictObject({
+  latest: usage.optional(),
+  hours: z
+    .array(z.strictObject({ hour: time, ...figures }))
+    .describe('Oldest first: the last size, the most connections and the average rates.'),
+});
+
+const Activity = z.strictObject({
+  takenAt: time,
+  queries: z.array(
+    z.strictObject({
+      id: text.describe('For cancelling it.'),
+      tenantId: text,
+      domain: text.optional(),
+      cluster: text,
+      pid: count,
+      by: z.enum(['app', 'migration', 'other']),
+      state: z.enum(['running', 'blocked', 'idle in transaction']),
+      seconds: z.number(),
+      transactionSeconds: z.number(),
+      blockedBy: z.array(count).describe('The pid of each session that it waits for.'),
+      statement: text.optional().describe('Only if it was asked for.'),
+    }),
+  ),
+  more: count.describe('How many more there are than the 100 listed.'),
+  problems: z.array(z.strictObject({ cluster: text, message: text })),
+});
+
+const Cancellation = z.strictObject({
+  outcome: z
+    .enum(['cancelled', 'ended', 'gone'])
+    .describe('ended if the session was idle in a transaction, and so was closed.'),
+});
+
 const Status = z.strictObject({
   spares: z.strictObject({ ready: count, target: count }),
-  clusters: z.array(Cluster.extend({ spares: count })),
+  clusters: z.array(
+    Cluster.extend({ spares: count, usage: usage.extend({ maxConnections: count }).optional() }),
+  ),
   tenants: z.strictObject({ provisioning: count, active: count, suspended: count, deleted: count }),
+  retentionDays: z.number().describe('How long a deleted tenant can be restored.'),
   schemaVersion: version,
   schemaVersions: z.array(z.strictObject({ schemaVersion: version, tenants: count })),
   rollout: RolloutProgress.optional(),
   keyring: Keyring,
+  transfers: z.array(
+    z.strictObject({ tenantId: text, domain: text.optional(), kind: z.enum(TRANSFER_KINDS) }),
+  ),
   stuck: z.array(
     z.strictObject({
       kind: z.enum(['tenant', 'spare', 'cluster', 'keyring']),
@@ -255,6 +333,14 @@ export const ANSWERS = {
   Keyring,
   RolloutProgress,
   Rollout,
+  RolloutPage: pageOf(RolloutProgress),
+  Change,
+  ChangePage: pageOf(Change),
+  TenantUsage,
+  UsagePage: pageOf(TenantUsage),
+  UsageOverTime,
+  Activity,
+  Cancellation,
   Status,
   Problem,
 };

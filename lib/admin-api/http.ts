@@ -2,7 +2,9 @@ import middy from '@middy/core';
 import httpRouter, { type Method } from '@middy/http-router';
 import type { APIGatewayProxyEventV2 as Event, Context } from 'aws-lambda';
 import { z } from 'zod';
-import type { Control, TenantDetails } from '../control/index.ts';
+import { takeReason } from '../control/author.ts';
+import type { TenantDetails } from '../control/index.ts';
+import type { Methods, openControl } from '../control/methods.ts';
 import { parse } from '../control/validation.ts';
 import { type ErrorCode, messageOf, quote, TenancyError } from '../model/errors.ts';
 import { type HttpResponse, problemResponse } from '../model/problem.ts';
@@ -26,14 +28,21 @@ export interface AdminRoute {
   answer?: z.ZodType;
   /** The codes of its 409s. */
   conflicts?: ErrorCode[];
+  /** It waits for the worker's answer, and is 504 without one. */
+  asksWorker?: boolean;
   /** `run` resolves to a new tenant. The answer has its `Location`, and is 202 while it is provisioning, else 201. */
   createsTenant?: boolean;
   run(call: Call): Promise<object | void>;
 }
 
+export const OK = { 200: 'Done.' };
+export const ACCEPTED = { 202: 'Stored. The worker carries it out.' };
+export const NO_CONTENT = { 204: 'It is gone.' };
+
 /** What a route's `run` is given. */
 export interface Call {
-  control: Control;
+  /** Its changes are recorded under the caller's name, with the request's `reason`. */
+  control: Methods;
   /** The id of the tenant that the path names. */
   tenant: string;
   param: (name: string) => string;
@@ -50,9 +59,14 @@ type RequestContext = Context & { tenantId?: string };
 const nothing = z.strictObject({});
 
 /** A Lambda handler that serves these routes, and answers every error as an RFC 9457 problem. */
-export function serveRoutes(routes: AdminRoute[], control: Control, { log, meter }: Telemetry) {
+export function serveRoutes(
+  routes: AdminRoute[],
+  { by }: ReturnType<typeof openControl>,
+  { log, meter }: Telemetry,
+) {
   async function serve(route: AdminRoute, event: Event, context: RequestContext): Promise<HttpResponse> {
-    const [body, query] = [bodyOf(event) as never, queryOf(event) as never];
+    const { body, query, reason } = inputOf(route, event);
+    const control = by({ actor: callerOf(event), reason });
     if (!route.body) parse(nothing, body);
     if (!route.query) parse(nothing, query);
     if (route.path.includes('{tenant}') && !route.takesUnknownTenant)
@@ -70,7 +84,7 @@ export function serveRoutes(routes: AdminRoute[], control: Control, { log, meter
     const answer = result ?? undefined;
     const created = route.createsTenant ? (answer as TenantDetails) : undefined;
     const status = statusOf(route, created);
-    if (created || route.takesUnknownTenant) context.tenantId = (answer as TenantDetails).id;
+    if (created || route.takesUnknownTenant) context.tenantId = (answer as Partial<TenantDetails>).id;
     if (route.method !== 'GET') log.info('Request accepted', { ...logFields(event, context), status });
     return {
       statusCode: status,
@@ -123,15 +137,19 @@ function statusOf({ statuses }: AdminRoute, created?: TenantDetails): number {
   return Number(Object.keys(statuses)[0]);
 }
 
-function logFields({ requestContext }: Event, { tenantId, awsRequestId }: RequestContext) {
-  const { http, authorizer } = requestContext as Event['requestContext'] & {
-    authorizer?: { iam?: { userArn?: string } };
-  };
-  return {
-    tenantId,
-    requestId: awsRequestId,
-    method: http.method,
-    path: http.path,
-    caller: authorizer?.iam?.userArn,
-  };
+/** A change can have its reason in the query too, since some clients send no body with DELETE. */
+function inputOf({ method }: AdminRoute, event: Event) {
+  const given = [bodyOf(event) as never, queryOf(event) as never] as const;
+  if (method === 'GET') return { body: given[0], query: given[1] };
+  const [[inBody, body], [inQuery, query]] = [takeReason(given[0]), takeReason(given[1])];
+  return { body, query, reason: inBody ?? inQuery };
+}
+
+/** The ARN whose signature API Gateway has checked. */
+const callerOf = ({ requestContext }: Event) =>
+  (requestContext as { authorizer?: { iam?: { userArn?: string } } }).authorizer?.iam?.userArn;
+
+function logFields(event: Event, { tenantId, awsRequestId }: RequestContext) {
+  const { method, path } = event.requestContext.http;
+  return { tenantId, requestId: awsRequestId, method, path, caller: callerOf(event) };
 }

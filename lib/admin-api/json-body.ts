@@ -13,7 +13,7 @@ const CAUSES: [ending: RegExp, cause: string][] = [
 
 /** The value of a body in UTF-8, or in UTF-16 with a byte order mark. An empty body counts as `{}`. */
 export function parseJsonBody(bytes: Buffer): unknown {
-  const text = decode(bytes);
+  const text = decodeBody(bytes);
   const json = text.trim();
   try {
     return JSON.parse(json || '{}');
@@ -29,7 +29,7 @@ export function parseJsonBody(bytes: Buffer): unknown {
   }
 }
 
-function decode(bytes: Buffer): string {
+export function decodeBody(bytes: Buffer): string {
   const encoding = encodingOf(bytes);
   const read = (length: number, stream: boolean) => {
     try {

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { reasonInput } from '../control/author.ts';
 import { registrationOptions } from '../control/tenants/register.ts';
 import { ANSWERS } from './answers.ts';
 import type { AdminRoute } from './http.ts';
@@ -15,10 +16,7 @@ export function openApiDocument() {
       operationId: name,
       summary: route.summary,
       parameters: parametersOf(route),
-      requestBody: route.body && {
-        required: !route.body.safeParse({}).success,
-        content: { 'application/json': { schema: inputSchema(route.body) } },
-      },
+      requestBody: bodyOf(route),
       responses: responsesOf(route),
     };
   }
@@ -53,6 +51,16 @@ export function openApiDocument() {
   };
 }
 
+function bodyOf({ method, body }: AdminRoute) {
+  if (!hasReasonInBody(method)) return undefined;
+  const [own, reason] = [body && inputSchema(body), inputSchema(reasonInput)];
+  const schema = { ...reason, ...own, properties: { ...own?.properties, ...reason.properties } };
+  return { required: body?.safeParse({}).success === false, content: { 'application/json': { schema } } };
+}
+
+/** OpenAPI frowns on a body with DELETE, so there it is described as a query parameter. */
+const hasReasonInBody = (method: AdminRoute['method']) => method !== 'GET' && method !== 'DELETE';
+
 function parametersOf(route: AdminRoute) {
   const inPath = [...route.path.matchAll(/\{(\w+)\}/g)].map(([, name]) => ({
     name,
@@ -61,7 +69,8 @@ function parametersOf(route: AdminRoute) {
     description: name === 'tenant' ? 'A domain or an id.' : undefined,
     schema: { type: 'string' },
   }));
-  const inQuery = Object.entries<z.ZodType>(route.query?.shape ?? {}).map(([name, field]) => ({
+  const query = route.method === 'DELETE' ? reasonInput : route.query;
+  const inQuery = Object.entries<z.ZodType>(query?.shape ?? {}).map(([name, field]) => ({
     name,
     in: 'query',
     schema: inputSchema(field),
@@ -75,7 +84,7 @@ function parametersOf(route: AdminRoute) {
   return [...inPath, ...inQuery, ...(route.takesIdempotencyKey ? [key] : [])];
 }
 
-function responsesOf({ path, body, statuses, answer, conflicts = [] }: AdminRoute) {
+function responsesOf({ path, body, statuses, answer, conflicts = [], asksWorker }: AdminRoute) {
   const content = answer && { 'application/json': { schema: answerSchema(answer) } };
   const shared = (name: string) => ({ $ref: `#/components/responses/${name}` });
   return {
@@ -87,6 +96,7 @@ function responsesOf({ path, body, statuses, answer, conflicts = [] }: AdminRout
     409: conflicts.length > 0 ? problem(`${conflicts.join(' or ')}.`) : undefined,
     413: body && shared('TooLarge'),
     503: shared('Unavailable'),
+    504: asksWorker && problem('no_answer: the worker failed, or took more than 20 s.'),
   };
 }
 

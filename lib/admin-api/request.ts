@@ -20,7 +20,10 @@ export function queryOf({ queryStringParameters }: Event): Record<string, unknow
   return Object.fromEntries(
     Object.entries(queryStringParameters ?? {})
       .filter(([name]) => !name.startsWith('X-Amz-'))
-      .map(([name, value = '']) => [name, name === 'limit' && /^\d+$/.test(value) ? Number(value) : value]),
+      .map(([name, value = '']) => [
+        name,
+        ['limit', 'days'].includes(name) && /^\d+$/.test(value) ? Number(value) : value,
+      ]),
   );
 }
 

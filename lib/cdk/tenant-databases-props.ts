@@ -141,6 +141,11 @@ export interface TenantDatabasesProps {
    */
   readonly retentionDays?: number;
   /**
+   * How long the history keeps who changed what, and why. A new value applies to older entries too.
+   * @default 365
+   */
+  readonly historyDays?: number;
+  /**
    * Each tenant's own backups, in S3. They are apart from the cluster's.
    * @default - they are made on demand only, and kept for 30 days in a new bucket
    */
@@ -327,6 +332,8 @@ export function fleetSettings(props: TenantDatabasesProps): Omit<Settings, 'clus
     lockTimeoutMs: wholeNumber('lockTimeoutMs', setting('lockTimeoutMs'), 1),
     rolloutConcurrency: wholeNumber('rolloutConcurrency', setting('rolloutConcurrency'), 1, 50),
     retentionDays: wholeNumber('retentionDays', setting('retentionDays'), 0, 3650),
+    historyDays:
+      props.historyDays === undefined ? undefined : wholeNumber('historyDays', props.historyDays, 1, 36_500),
     backups: props.backups && backupSettings(props.backups),
   };
 }

@@ -2,11 +2,7 @@
 
 import type { Env } from '../model/env.ts';
 import { quote, TenancyError } from '../model/errors.ts';
-import { Keyring } from '../registry/keyring.ts';
-import { Table } from '../registry/table.ts';
-import type { ControlContext } from './context.ts';
-import { OPERATIONS } from './operations.ts';
-import { rethrowOutage } from './outage.ts';
+import { type Methods, openControl } from './methods.ts';
 
 export { TenancyError };
 export type { FleetStatus } from './fleet/status.ts';
@@ -14,19 +10,12 @@ export type { Rollout } from './rollouts/get.ts';
 export type { TenantDetails } from './tenants/get.ts';
 export type { Registration } from './tenants/register.ts';
 
-type Operation<Args extends unknown[], Result> = (context: ControlContext, ...args: Args) => Promise<Result>;
-
-type Methods<Operations> = {
-  [Name in keyof Operations]: Operations[Name] extends Operation<infer Args, infer Result>
-    ? (...args: Args) => Promise<Result>
-    : never;
-};
-
 /**
  * An operation resolves once the registry holds the change; `pending` stays true until the worker has carried it
- * into PostgreSQL. Refusals are `TenancyError`s, with the admin API's codes.
+ * into PostgreSQL. Every change takes a `reason`, for the history. Refusals are `TenancyError`s, with the admin API's
+ * codes.
  */
-export interface Control extends Methods<typeof OPERATIONS> {
+export interface Control extends Methods {
   /** Closes its connections to AWS. */
   close(): void;
 }
@@ -37,19 +26,6 @@ export function createControl({ env = process.env, ...unknown }: { env?: Env } =
   if (stray)
     throw new TenancyError('option_invalid', `createControl has no option ${quote(stray)}, only env.`);
 
-  const table = new Table(env);
-  let keyring: Keyring | undefined;
-  const context: ControlContext = { table, keyring: () => (keyring ??= new Keyring(env)) };
-  const methods = Object.entries<Operation<never[], unknown>>(OPERATIONS).map(([name, operation]) => [
-    name,
-    (...args: never[]) => operation(context, ...args).catch(rethrowOutage),
-  ]);
-
-  return {
-    ...(Object.fromEntries(methods) as Methods<typeof OPERATIONS>),
-    close() {
-      table.close();
-      keyring?.close();
-    },
-  };
+  const { by, close } = openControl(env);
+  return { ...by({}), close };
 }

@@ -1,3 +1,4 @@
+import { activity, cancelQuery } from './activity.ts';
 import { createBackup } from './backups/create.ts';
 import { deleteBackup } from './backups/delete.ts';
 import { listBackups, showBackup } from './backups/get.ts';
@@ -7,8 +8,10 @@ import { drainCluster } from './fleet/drain.ts';
 import { rotateKeyring } from './fleet/keyring.ts';
 import { listSources, putSource, removeSource } from './fleet/sources.ts';
 import { fleetStatus } from './fleet/status.ts';
+import { fleetHistory, tenantHistory } from './history.ts';
 import { checkDrift } from './rollouts/drift.ts';
 import { getRollout } from './rollouts/get.ts';
+import { listRollouts } from './rollouts/list.ts';
 import { applyRepair, previewRepair } from './rollouts/repair.ts';
 import { startRollout } from './rollouts/start.ts';
 import { adopt } from './tenants/adopt.ts';
@@ -28,9 +31,43 @@ import { rotate } from './tenants/rotate.ts';
 import { addSchema, cancelSchema, listSchemas } from './tenants/schemas.ts';
 import { suspend } from './tenants/suspend.ts';
 import { cancelTransfer } from './tenants/transfers.ts';
+import { update } from './tenants/update.ts';
+import { listUsage } from './usage/list.ts';
+import { tenantUsage } from './usage/tenant.ts';
 
-/** Each becomes a method of `Control`, without its first argument. Editors show these comments to its users. */
-export const OPERATIONS = {
+// Each becomes a method of `Control`, without its first argument. Editors show these comments to its users.
+
+export const READS = {
+  /** Shows one tenant. Deleted tenants are found too, until they are purged. */
+  get: showTenant,
+  /** Lists tenants by id, or with `search` those whose name or domain has that text, by name. It can be a moment behind. */
+  list: listTenants,
+  /** Lists a tenant's application schemas by name. */
+  listSchemas,
+  /** Lists a tenant's backups, newest first. */
+  listBackups,
+  /** Shows one of a tenant's backups. */
+  getBackup: showBackup,
+  /** Lists the shared sources by name, without their passwords. */
+  listSources,
+  /** Shows a rollout's progress, with a page of its failures and, for a dry run, of what would run where. */
+  getRollout,
+  /** Shows spares, clusters, schema versions, stuck work and forgotten databases. */
+  status: fleetStatus,
+  /** Lists rollouts, repairs and drift checks, newest first. */
+  listRollouts,
+  /** Lists who changed a tenant and why, newest first. A purged tenant's history is still found by its id. */
+  history: tenantHistory,
+  /** Lists the changes of every tenant and of the fleet, newest first. It can be a moment behind. */
+  fleetHistory,
+  /** Ranks tenants by size, connections or activity, as the worker last measured them. */
+  usage: listUsage,
+  /** Shows a tenant's last measurement, and its figures for each hour of up to 30 days. */
+  tenantUsage,
+};
+
+/** These write to the registry, and also take a `reason`. */
+export const CHANGES = {
   /**
    * Registers a tenant. It is active at once if a spare is ready; otherwise it is `provisioning` until the worker
    * has made its database. A retry with the same key gets the first answer.
@@ -41,10 +78,8 @@ export const OPERATIONS = {
    * the worker has checked that the database answers and belongs to no other tenant.
    */
   adopt,
-  /** Shows one tenant. Deleted tenants are found too, until they are purged. */
-  get: showTenant,
-  /** Lists tenants in the order of their ids. The list can be a moment behind. */
-  list: listTenants,
+  /** Changes a tenant's name, metadata or limits. What you leave out stays as it is. */
+  update,
   /** Refuses the tenant's requests. The worker then disables its login and ends its connections. */
   suspend,
   /** Undoes a suspension. */
@@ -76,14 +111,8 @@ export const OPERATIONS = {
   addSchema,
   /** Withdraws a schema that is still pending. One that exists may hold data, and is never removed. */
   cancelSchema,
-  /** Lists a tenant's application schemas by name. */
-  listSchemas,
   /** Asks the worker to back up a tenant, even one that is suspended, deleted or adopted. Follow it with `getBackup`. */
   createBackup,
-  /** Lists a tenant's backups, newest first. */
-  listBackups,
-  /** Shows one of a tenant's backups. */
-  getBackup: showBackup,
   /** Deletes a backup, unless it is being loaded. One that is running is stopped. */
   deleteBackup,
   /**
@@ -107,8 +136,6 @@ export const OPERATIONS = {
   putSource,
   /** Forgets a shared source. Its databases are not touched. */
   removeSource,
-  /** Lists the shared sources by name, without their passwords. */
-  listSources,
   /** Closes a cluster to new tenants. Those that it has stay, and its spares are made again elsewhere. */
   closeCluster,
   /** Lets a closed cluster take new tenants again. */
@@ -122,8 +149,6 @@ export const OPERATIONS = {
   rotateKeyring,
   /** Asks the worker to bring every database up to the migrations that it was deployed with. */
   startRollout,
-  /** Shows a rollout's progress, with a page of its failures and, for a dry run, of what would run where. */
-  getRollout,
   /**
    * Asks the worker what accepting an edited file, or marking one as applied, would change in each history. It changes
    * nothing. Follow it with `getRollout`.
@@ -133,6 +158,11 @@ export const OPERATIONS = {
   applyRepair,
   /** Asks the worker to compare each database's catalogue with a fresh one's. Follow it with `getRollout`. */
   checkDrift,
-  /** Shows spares, clusters, schema versions, stuck work and forgotten databases. */
-  status: fleetStatus,
+  /**
+   * Has the worker list the queries that are running or blocked now, and waits up to 20 s for its answer. Asking for
+   * their `statements` is recorded in the tenant's history.
+   */
+  activity,
+  /** Has the worker cancel a query that `activity` listed, and waits up to 20 s for its answer. */
+  cancelQuery,
 };

@@ -16,7 +16,7 @@ export interface Page<T> {
 
 export const pageInput = z.strictObject({
   limit: z.int().min(1).max(1000).default(100),
-  cursor: z.string().max(256).optional().describe('From the page before.'),
+  cursor: z.string().max(2048).optional().describe('From the page before.'),
 });
 
 interface Listing<T> {
@@ -24,6 +24,27 @@ interface Listing<T> {
   nameOf(item: T): string;
   /** The key of the item of that name, or `undefined` if nothing in this list could be called that. */
   keyOf(name: string): object | undefined;
+  /** The reverse, for a query with a filter: its page can end at an item that was not returned. */
+  nameAt?(key: Record<string, unknown>): string;
+}
+
+/** A page with a filter stops after this many megabytes of items, however few have passed. */
+const MAX_FILTERED_READS = 25;
+
+export const cursorTo = (name: string) => Buffer.from(name).toString('base64url');
+
+/** What `read` makes of the name in a cursor. It gives `undefined` for a name that is not of its list. */
+export function readCursor<T>(
+  cursor: string | undefined,
+  read: (name: string) => T | undefined,
+): T | undefined {
+  if (!cursor) return undefined;
+  const start = read(Buffer.from(cursor, 'base64url').toString());
+  if (start) return start;
+  throw new TenancyError(
+    'request_invalid',
+    'cursor: Not a cursor of this list. Pass it as the last page gave it.',
+  );
 }
 
 /** A cursor holds only the name of the last item. The key is built here, so no cursor can point outside its list. */
@@ -32,17 +53,22 @@ export async function readPage<T>(
   listing: Listing<T>,
   { limit, cursor }: { limit: number; cursor?: string },
 ): Promise<Page<T>> {
-  const start = cursor ? listing.keyOf(Buffer.from(cursor, 'base64url').toString()) : undefined;
-  if (cursor && !start) {
-    throw new TenancyError(
-      'request_invalid',
-      'cursor: Not a cursor of this list. Pass it as the last page gave it.',
-    );
+  const { query } = listing;
+  const isFiltered = query.FilterExpression !== undefined;
+  const found: T[] = [];
+  let next = readCursor(cursor, (name) => listing.keyOf(name)) as Record<string, unknown> | undefined;
+  // Reading one item too many shows whether there is another page. A `Limit` counts what a filter drops, too.
+  const Limit = isFiltered ? undefined : limit + 1;
+  for (let reads = isFiltered ? MAX_FILTERED_READS : 1; reads > 0 && found.length <= limit; reads--) {
+    const page = await table.page<T>({ ...query, ExclusiveStartKey: next, Limit });
+    found.push(...page.items);
+    next = page.next;
+    if (!next) break;
   }
-  // Reading one item too many shows whether there is another page.
-  const page = await table.page<T>({ ...listing.query, ExclusiveStartKey: start, Limit: limit + 1 });
-  const items = page.items.slice(0, limit);
-  const last = items.at(-1);
-  if (last === undefined || (page.items.length <= limit && !page.next)) return { items };
-  return { items, cursor: Buffer.from(listing.nameOf(last)).toString('base64url') };
+  const items = found.slice(0, limit);
+  const last =
+    isFiltered && found.length <= limit
+      ? next && listing.nameAt?.(next)
+      : items.at(-1) && listing.nameOf(items.at(-1)!);
+  return last !== undefined && (found.length > limit || next) ? { items, cursor: cursorTo(last) } : { items };
 }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { ownName } from '../control/author.ts';
 import { sparesSettled } from '../control/fleet/spares.ts';
 import { newRollout, startWrites } from '../control/rollouts/start.ts';
 import { requestWork } from '../control/tenants/request-work.ts';
@@ -61,7 +62,7 @@ export async function rebuild(
   { confirm, settings, signal }: RebuildOptions,
 ): Promise<Affected> {
   const admins = localAdmins(stack);
-  const table = new Table(stack.env);
+  const table = new Table(stack.env).by({ actor: ownName({}), reason: 'tenantdb dev --rebuild' });
   try {
     if (settings) await commit(table, [settingsWrite(settings)]);
     const release = await readFiles(table, signal);

@@ -13,6 +13,7 @@ const STATUS = {
   idempotency_mismatch: 409,
   request_too_large: 413,
   tenant_unavailable: 503,
+  no_answer: 504,
 
   // Faults of the program, not of its caller.
   option_invalid: 500,

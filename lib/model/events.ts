@@ -1,5 +1,4 @@
 import { randomId } from './ids.ts';
-import type { Tenant } from './route.ts';
 import type { TenantRecord } from './tenant.ts';
 
 export const EVENT_SOURCE = 'tenantdb';
@@ -8,6 +7,7 @@ export const EVENT_SOURCE = 'tenantdb';
 export const WORKER_EVENT_TYPES = [
   'TenantRegistered',
   'TenantAdopted',
+  'TenantUpdated',
   'TenantSuspended',
   'TenantResumed',
   'TenantDeleted',
@@ -22,6 +22,7 @@ export const WORKER_EVENT_TYPES = [
   'RolloutStarted',
   'MigrationRequested',
   'CheckupRequested',
+  'ActivityRequested',
   'RefillRequested',
   'SweepRequested',
 ] as const;
@@ -64,7 +65,7 @@ export function newEvent(type: EventType, fields: Record<string, unknown> = {}):
 /** A throwaway tenant's changes all go out as the worker's own event, so that no one's rule onboards or bills it. */
 export const tenantEvent = (
   type: EventType,
-  { id, domains, checkup }: Tenant & Pick<TenantRecord, 'checkup'>,
+  { id, domains, checkup }: Pick<TenantRecord, 'id' | 'domains' | 'checkup'>,
   fields?: Record<string, unknown>,
 ) =>
   checkup

@@ -8,7 +8,11 @@ export interface Tenant {
   readonly name: string;
   /** Whether this is a training or demonstration tenant, which can be reset. */
   readonly sandbox: boolean;
+  /** The operator's own JSON, up to 4 KB. tenantdb always gives it, as `{}` if there is none. */
+  readonly metadata?: Metadata;
 }
+
+export type Metadata = Readonly<Record<string, unknown>>;
 
 export interface Address {
   host: string;
@@ -35,7 +39,9 @@ export interface Database extends Server {
 }
 
 /** What a container caches for a tenant. */
-export interface Route extends Tenant {
+export interface Route extends Omit<Tenant, 'metadata'> {
+  /** As JSON, because DynamoDB's own maps refuse some numbers and depths that JSON allows. */
+  metadata?: string;
   status: TenantStatus;
   /** Goes up by one with every change of the tenant. */
   revision: number;

@@ -19,6 +19,9 @@ export interface RoleLimits {
   idleTimeoutMs: number;
 }
 
+/** The limits that one tenant can have in place of the fleet's. */
+export type TenantLimits = Partial<Pick<RoleLimits, 'connections' | 'statementTimeoutMs'>>;
+
 /** From least to most. */
 export const APP_RIGHTS = ['rows', 'maintain', 'owner'] as const;
 
@@ -51,6 +54,8 @@ export interface Settings {
   retentionDays: number;
   /** Without it, `DEFAULT_BACKUPS`. */
   backups?: BackupSettings;
+  /** How long the history keeps a change. Without it, `DEFAULT_HISTORY_DAYS`. */
+  historyDays?: number;
 }
 
 /** The most databases that a rollout migrates at once, adopted ones included. */

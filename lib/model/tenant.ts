@@ -1,5 +1,6 @@
 import type { Checkup } from './checkup.ts';
 import type { Route, TenantStatus } from './route.ts';
+import type { TenantLimits } from './settings.ts';
 import type { FinishedTransfer, Transfer } from './transfer.ts';
 
 /** Each domain is an item in the transaction that changes its tenant, and a transaction holds 100. */
@@ -31,11 +32,16 @@ export interface TenantRecord extends Route {
   deletion?: Deletion;
   /** The last migration that an adopted database had when it came. */
   baseline?: string;
+  limits?: TenantLimits;
+  /** What the list of names holds for it. Absent if release 0.1 stored it. */
+  listing?: Listing;
   rotationRequested?: boolean;
   /** The revision at which a reset was last asked for, so that finishing one cannot clear a later one. */
   resetRequested?: number;
   /** The same for catching up with the release and creating the schemas that are pending. */
   migrationRequested?: number;
+  /** The same for giving its login the limits. */
+  limitsRequested?: number;
   failure?: Failure;
   /** The number of the last mark written on its database. A mark with a higher one is newer than this record. */
   marked?: number;
@@ -50,12 +56,23 @@ export interface TenantRecord extends Route {
   schemasOutdated?: boolean;
 }
 
+/** A tenant's item in the list of names. */
+export interface Listing {
+  /** Its sort key: the start of its name, and then its id. */
+  position: string;
+  /** Its name and domains, as a search compares them. */
+  text: string;
+  status: TenantStatus;
+}
+
 /** What a database's mark keeps of its tenant: enough to bring the tenant back if the registry forgets it. */
 export type MarkedTenant = Pick<
   TenantRecord,
   | 'id'
   | 'domains'
   | 'name'
+  | 'metadata'
+  | 'limits'
   | 'sandbox'
   | 'status'
   | 'createdAt'

@@ -2,7 +2,6 @@ import { createHash, createHmac, pbkdf2Sync, randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { codeOf } from '../model/errors.ts';
-import type { RoleLimits } from '../model/settings.ts';
 import { changeCatalog } from './connection.ts';
 import { UNDEFINED_OBJECT } from './errors.ts';
 import { appRole, keeperRole, ownerRole, SOURCE_APPLICATION } from './names.ts';
@@ -12,7 +11,7 @@ const LOCK_NOT_AVAILABLE = '55P03';
 const LOCK_ATTEMPTS = 5;
 const END_CONNECTIONS_MS = 10_000;
 
-const alterApp = (name: string) => `alter role ${pg.escapeIdentifier(appRole(name))}`;
+export const alterApp = (name: string) => `alter role ${pg.escapeIdentifier(appRole(name))}`;
 
 /**
  * Any role may change its own password or settings, and by not committing keep the admin from changing that role.
@@ -80,34 +79,4 @@ export function passwordLiteral(password: string, iterations = SCRAM_ITERATIONS)
   const storedKey = createHash('sha256').update(keyed('Client Key')).digest('base64');
   const serverKey = keyed('Server Key').toString('base64');
   return `'SCRAM-SHA-256$${iterations}:${salt.toString('base64')}$${storedKey}:${serverKey}'`;
-}
-
-/** The role's settings, as `pg_db_role_setting` spells them. */
-const timeoutSettings = (limits: RoleLimits) => [
-  `statement_timeout=${Math.trunc(limits.statementTimeoutMs)}`,
-  `idle_in_transaction_session_timeout=${Math.trunc(limits.idleInTransactionTimeoutMs)}`,
-  `idle_session_timeout=${Math.trunc(limits.idleTimeoutMs)}`,
-];
-
-export const limitStatements = (name: string, limits: RoleLimits) =>
-  [`connection limit ${Math.trunc(limits.connections)}`, ...timeoutSettings(limits).map((s) => `set ${s}`)]
-    .map((change) => `${alterApp(name)} ${change};`)
-    .join('\n');
-
-/** Puts the app role's limits right, also where it has set itself others for its own database. */
-export async function applyLimits(session: AdminSession, limits: RoleLimits): Promise<void> {
-  const { client, name } = session;
-  const settings = timeoutSettings(limits);
-  const names = settings.map((setting) => setting.split('=')[0]);
-  const { rowCount } = await client.query(
-    `select from pg_roles r where rolname = $1 and rolconnlimit = $2 and rolconfig @> $3 and not exists (
-       select from pg_db_role_setting, pg_database d, unnest(setconfig) setting
-       where setrole = r.oid and setdatabase = d.oid and datname = $4 and split_part(setting, '=', 1) = any($5))`,
-    [appRole(name), limits.connections, settings, name, names],
-  );
-  if (rowCount) return;
-  const resets = names.map(
-    (setting) => `${alterApp(name)} in database ${pg.escapeIdentifier(name)} reset ${setting};`,
-  );
-  await changeRole(session, limitStatements(name, limits) + resets.join(''));
 }

@@ -3,7 +3,7 @@ import { checkSchemaName } from '../model/ids.ts';
 import type { Login } from '../model/pg-client.ts';
 import { isRefusal, withConnection } from './connection.ts';
 import { MigrationFailed } from './errors.ts';
-import { applyLimits } from './logins.ts';
+import { applyLimits } from './limits.ts';
 import type { Release } from './release.ts';
 import { unpublish } from './replication/publication.ts';
 import { applyRights } from './rights/apply.ts';
@@ -49,7 +49,7 @@ async function migrateManaged(
   const setRights = (keeper: pg.Client) => applyRights(admin, keeper, appRights);
   // While a table is published, a file that replaces its key cannot update it. The move starts over afterwards.
   if (!dryRun) await unpublish(admin);
-  if (roleLimits && !dryRun) await applyLimits(admin, roleLimits);
+  if (roleLimits && !dryRun) await applyLimits(admin, roleLimits, options.readOwnLimits);
 
   if (await isGuarded(admin)) {
     // Rights come first, so that an app cannot keep them by making a file fail.

@@ -2,6 +2,7 @@ import type { Drain } from '../model/move.ts';
 import type { Cluster, Settings } from '../model/settings.ts';
 import type { Failure } from '../model/tenant.ts';
 import { fromNow, MINUTE_MS, now } from '../model/time.ts';
+import type { ClusterUsage } from '../model/usage.ts';
 import { collect } from './collect.ts';
 import { type Expression, update, type Write } from './commit.ts';
 import { keys } from './layout.ts';
@@ -28,6 +29,7 @@ interface ClusterRecord {
   down?: Failure | null;
   audit?: Audit;
   drain?: Drain | null;
+  usage?: ClusterUsage;
 }
 
 /** A cluster of the deployment, with what the registry knows of it. */
@@ -43,6 +45,7 @@ export interface ClusterState extends Cluster {
   audit?: Audit;
   /** Set from when it is drained until it is opened again. */
   drain?: Drain;
+  usage?: ClusterUsage;
   /** False if the registry may have been restored since its last audit. A spare may then be a tenant's. */
   audited: boolean;
 }
@@ -55,7 +58,7 @@ export async function readClusters(table: Table, settings: Settings): Promise<Cl
   const records = await readClusterRecords(table);
   return settings.clusters.map((cluster) => {
     const record = records.find(({ id }) => id === cluster.id);
-    const { databases = 0, closed = false, heldSince, down, audit, drain } = record ?? {};
+    const { databases = 0, closed = false, heldSince, down, audit, drain, usage } = record ?? {};
     const audited = audit?.table === table.name && audit.at > fromNow(-AUDIT_VALID_MS);
     return {
       ...cluster,
@@ -65,6 +68,7 @@ export async function readClusters(table: Table, settings: Settings): Promise<Cl
       down: down ?? undefined,
       audit,
       drain: (closed && drain) || undefined,
+      usage,
       audited,
     };
   });
@@ -122,6 +126,20 @@ const closing = (
 
 export const auditWrite = (id: string, audit: Audit): Write =>
   update(keys.cluster(id), { text: 'id = :id, audit = :audit', values: { ':id': id, ':audit': audit } });
+
+/** It fails if another worker has measured the cluster since `before` was read. */
+export const usageWrite = ({ id, usage: before }: ClusterState, usage: ClusterUsage): Write =>
+  update(
+    keys.cluster(id),
+    {
+      text: 'id = :id, #usage = :usage',
+      names: { '#usage': 'usage' },
+      values: { ':id': id, ':usage': usage },
+    },
+    before
+      ? { text: '#usage.measuredAt = :before', values: { ':before': before.measuredAt } }
+      : { text: 'attribute_not_exists(#usage)' },
+  );
 
 const counted = (id: string, change: number): Expression => ({
   text: 'id = :id, #databases = if_not_exists(#databases, :none) + :change',

@@ -3,7 +3,10 @@ import type { TransactionCanceledException } from '@aws-sdk/client-dynamodb';
 import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/lib-dynamodb';
 import { TenancyError } from '../model/errors.ts';
 import type { DomainEvent } from '../model/events.ts';
-import { about, FORMAT, type Key, keys, TTL_ATTRIBUTE } from './layout.ts';
+import { type Author, type ChangeType, UNRECORDED_EVENT_TYPES } from '../model/history.ts';
+import { randomId } from '../model/ids.ts';
+import { now } from '../model/time.ts';
+import { about, FORMAT, HISTORY_LIST, INDEXES, type Key, keys, TTL_ATTRIBUTE } from './layout.ts';
 import type { Table } from './table.ts';
 
 type Action = NonNullable<TransactWriteCommandInput['TransactItems']>[number];
@@ -21,8 +24,10 @@ export interface Condition extends Expression {
 
 /** One action of a transaction. */
 export interface Write {
-  action(tableName: string): Action;
+  action(tableName: string, author?: Author): Action;
   condition?: Condition;
+  /** Goes into the same transaction. */
+  with?: Write;
 }
 
 /** A write was refused because the item has changed since it was read. */
@@ -77,15 +82,44 @@ export const keptFor = (ms: number) => ({ [TTL_ATTRIBUTE]: Math.ceil((Date.now()
 
 const EVENT_KEPT_MS = 7 * 24 * 3_600_000;
 
-/** The event is stored with the change that it reports, and reaches the bus through the table's stream. */
+/**
+ * The event is stored with the change that it reports, and reaches the bus through the table's stream. The change goes
+ * into the history too.
+ */
 export function emit(event: DomainEvent): Write {
-  const { id, tenantId, domains } = event.detail;
+  // An `error` can name a tenant in an entry that no purge would find.
+  const { id, version, occurredAt, error, tenantId, domains, ...details } = event.detail;
   const key = keys.event(id);
-  return put(key, {
-    ...event,
-    ...(domains !== undefined && about(tenantId, key)),
-    ...keptFor(EVENT_KEPT_MS),
-  });
+  const item = { ...event, ...(domains !== undefined && about(tenantId, key)), ...keptFor(EVENT_KEPT_MS) };
+  if (UNRECORDED_EVENT_TYPES.includes(event.type)) return put(key, item);
+  const tenant = tenantId === undefined ? undefined : ({ id: tenantId, domains } as Subject);
+  return {
+    ...put(key, item),
+    with: record(event.type, event.type === 'TenantPurged' ? tenant && { id: tenant.id } : tenant, details),
+  };
+}
+
+type Subject = { id: string; domains?: readonly string[] };
+
+/** Orders the entries that one process makes within a millisecond. */
+let recorded = 0;
+
+/** Adds an entry to the history, of the fleet if there is no `tenant`. Its author is that of the table it is committed to. */
+export function record(type: ChangeType, tenant?: Subject, details?: object): Write {
+  const occurredAt = now();
+  const position = `${occurredAt} ${(recorded++).toString(36).padStart(8, '0')} ${randomId('h').slice(-8)}`;
+  const entry = {
+    type,
+    occurredAt,
+    tenantId: tenant?.id,
+    domain: tenant?.domains?.[0],
+    ...(Object.values(details ?? {}).some((value) => value !== undefined) && { details }),
+    [INDEXES.due.pk]: HISTORY_LIST,
+    [INDEXES.due.sk]: position,
+  };
+  return {
+    action: (name, author) => put(keys.change(tenant?.id, position), { ...entry, ...author }).action(name),
+  };
 }
 
 const TRANSIENT_REASONS = ['TransactionConflict', 'ThrottlingError', 'ProvisionedThroughputExceeded'];
@@ -93,11 +127,12 @@ const COMMIT_ATTEMPTS = 8;
 const CONFLICT_ATTEMPTS = 30;
 
 /**
- * Applies all of `writes` (at most 100) or none. The SDK does not retry a transaction that DynamoDB cancelled
+ * Applies all of the writes (at most 100) or none. The SDK does not retry a transaction that DynamoDB cancelled
  * for a conflict or for throttling, so that is done here. If several conditions fail, the first gives the error.
  */
-export async function commit(table: Table, writes: Write[]): Promise<void> {
-  const TransactItems = writes.map((write) => write.action(table.name));
+export async function commit(table: Table, given: Write[]): Promise<void> {
+  const writes = [...given, ...given.flatMap((write) => write.with ?? [])];
+  const TransactItems = writes.map((write) => write.action(table.name, table.author));
   for (let attempt = 1; ; attempt++) {
     try {
       await table.client.send(new TransactWriteCommand({ TransactItems }));
@@ -115,6 +150,12 @@ export async function commit(table: Table, writes: Write[]): Promise<void> {
       await backOff(attempt);
     }
   }
+}
+
+/** For writes that need not happen together. */
+export async function commitInParts(table: Table, writes: Write[]): Promise<void> {
+  for (let start = 0; start < writes.length; start += 100)
+    await commit(table, writes.slice(start, start + 100));
 }
 
 /** Runs a read and its commit again for as long as someone else writes in between. */

@@ -8,6 +8,8 @@ import type { Table } from './table.ts';
 interface IdempotencyRecord<T> {
   request: string;
   answer: T;
+  /** The answer's own, as JSON. DynamoDB's maps cannot hold every JSON value. */
+  metadata?: string;
   expiresAt: string;
 }
 
@@ -17,16 +19,28 @@ const REMEMBERED_MS = DAY_MS;
 export async function readAnswer<T>(table: Table, key: string, request: unknown): Promise<T | undefined> {
   const record = await table.get<IdempotencyRecord<T>>(keys.idempotency(digest(key)));
   if (!record || record.expiresAt < now()) return undefined;
-  if (record.request === digest(request)) return record.answer;
+  if (record.request === digest(request)) {
+    const { answer, metadata } = record;
+    return metadata ? { ...answer, metadata: JSON.parse(metadata) as unknown } : answer;
+  }
   throw new TenancyError(
     'idempotency_mismatch',
     `The idempotency key ${quote(key)} was used for a different request. Use a new key for each registration.`,
   );
 }
 
-export function answerWrite(key: string, request: unknown, answer: { id: string }): Write {
+export function answerWrite(
+  key: string,
+  request: unknown,
+  { metadata, ...answer }: { id: string; metadata?: object },
+): Write {
   const item = keys.idempotency(digest(key));
-  const record = { request: digest(request), answer, expiresAt: fromNow(REMEMBERED_MS) };
+  const record = {
+    request: digest(request),
+    answer,
+    metadata: JSON.stringify(metadata),
+    expiresAt: fromNow(REMEMBERED_MS),
+  };
   return put(
     item,
     { ...record, ...about(answer.id, item), ...keptFor(REMEMBERED_MS) },

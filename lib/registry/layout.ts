@@ -21,6 +21,9 @@ export const INDEXES = {
 
 export const TENANT_LIST = 'tenants';
 export const SOURCE_LIST = 'sources';
+export const ROLLOUT_LIST = 'rollouts';
+/** In the `due` index: every change in the order of time, for listing them and for the sweep to expire them. */
+export const HISTORY_LIST = 'history';
 
 /** The list of the items, besides its own, that hold a tenant's name or domains. A purge erases them. */
 export const tracesOf = (tenantId: string) => `about#${tenantId}`;
@@ -41,6 +44,8 @@ export const keys = {
   tenant: (id: string): Key => ({ pk: `tenant#${id}`, sk: 'tenant' }),
   /** A copy of its tenant's route, so that a request takes one read. Once released, a temporary reservation. */
   domain: (domain: string): Key => ({ pk: `domain#${domain}`, sk: 'domain' }),
+  /** Every tenant in the order of names, in items so small that a search can read them all. */
+  name: (position: string): Key => ({ pk: 'name', sk: position }),
   source: (name: string): Key => ({ pk: `source#${name}`, sk: 'source' }),
   /** Only a deployment may write it, because it names the hosts that the worker sends admin passwords to. */
   settings: (): Key => ({ pk: 'settings', sk: 'settings' }),
@@ -60,6 +65,17 @@ export const keys = {
   cluster: (id: string): Key => ({ pk: 'cluster', sk: id }),
   idempotency: (key: string): Key => ({ pk: `idempotency#${key}`, sk: 'idempotency' }),
   event: (id: string): Key => ({ pk: `event#${id}`, sk: 'event' }),
+  /** One entry of a tenant's history, or of the fleet's. `position` starts with its time. */
+  change: (tenantId: string | undefined, position: string): Key => ({
+    pk: `history#${tenantId ?? 'fleet'}`,
+    sk: position,
+  }),
+  /** Part of the last measurement of a cluster's databases. */
+  sample: (cluster: string, part: number): Key => ({ pk: `usage#cluster#${cluster}`, sk: String(part) }),
+  /** One hour's figures of the tenants whose ids start alike. */
+  usageHour: (shard: string, hour: string): Key => ({ pk: `usage#hours#${shard}`, sk: hour }),
+  /** A question about running queries, for the few seconds until the worker's answer has been read. */
+  inquiry: (id: string): Key => ({ pk: `control#inquiry#${id}`, sk: 'inquiry' }),
   schema: (tenantId: string, name: string): Key => ({ pk: `schema#${tenantId}`, sk: `schema#${name}` }),
   backup: (tenantId: string, id: string): Key => ({ pk: `backup#${tenantId}`, sk: id }),
   /** Present while the tenant has a transfer. */

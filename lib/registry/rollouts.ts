@@ -2,7 +2,7 @@ import type { Repair, RepairedFile } from '../model/repair.ts';
 import { DAY_MS } from '../model/time.ts';
 import { collect } from './collect.ts';
 import { hasRevision, isNew, keptFor, put, type Write } from './commit.ts';
-import { about, INDEXES, keys } from './layout.ts';
+import { about, INDEXES, keys, ROLLOUT_LIST } from './layout.ts';
 import type { Query, Table } from './table.ts';
 
 // A rollout migrates the fleet in waves. A wave is split into batches, which run side by side, and a batch is a
@@ -125,13 +125,24 @@ const CURRENT = keys.control('rollout');
 
 export const readRollout = (table: Table, id: string) => table.get<RolloutRecord>(keys.rollout(id));
 
+/** Its key in the `list` index. */
+export const rolloutListKey = ({ id, createdAt }: Pick<RolloutRecord, 'id' | 'createdAt'>) => ({
+  ...keys.rollout(id),
+  [INDEXES.list.pk]: ROLLOUT_LIST,
+  [INDEXES.list.sk]: createdAt,
+});
+
 /** Fails unless the stored record is the revision before this one. */
 export function rolloutWrite(rollout: RolloutRecord): Write {
   const due = rollout.status === 'running' && {
     [INDEXES.due.pk]: RUNNING,
     [INDEXES.due.sk]: rollout.createdAt,
   };
-  return put(keys.rollout(rollout.id), { ...rollout, ...due, ...keptFor(KEPT_MS) }, follows(rollout));
+  return put(
+    keys.rollout(rollout.id),
+    { ...rollout, ...due, ...rolloutListKey(rollout), ...keptFor(KEPT_MS) },
+    follows(rollout),
+  );
 }
 
 /** It reads an index, which lags, so reread each rollout before acting on it. */

@@ -2,6 +2,7 @@ import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { DynamoDBDocumentClient, GetCommand, QueryCommand } from '@aws-sdk/lib-dynamodb';
 import type { QueryCommandInput } from '@aws-sdk/lib-dynamodb';
 import { type Env, requireEnv } from '../model/env.ts';
+import type { Author } from '../model/history.ts';
 import { awsConfig } from './aws.ts';
 import { FORMAT, INDEXES, type Key, TTL_ATTRIBUTE } from './layout.ts';
 
@@ -28,6 +29,8 @@ const TABLE_ATTRIBUTES = [
 export class Table {
   readonly name: string;
   readonly client: DynamoDBDocumentClient;
+  /** Whom the history names for the changes that are committed here. */
+  readonly author: Author = { actor: 'worker' };
 
   constructor(env: Env, attemptTimeoutMs?: number) {
     this.name = requireEnv(env, 'TENANTDB_TABLE');
@@ -37,6 +40,11 @@ export class Table {
         marshallOptions: { removeUndefinedValues: true },
       },
     );
+  }
+
+  /** The same table and connections, for changes by someone else. */
+  by(author: Author): Table {
+    return Object.assign(Object.create(this) as Table, { author });
   }
 
   /** Strongly consistent: it sees every write that has been acknowledged. */

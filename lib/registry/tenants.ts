@@ -18,6 +18,7 @@ import {
 } from './commit.ts';
 import { dueListOf } from './due-work.ts';
 import { about, INDEXES, keys, TENANT_LIST } from './layout.ts';
+import { listingOf, listingWrites } from './names.ts';
 import { readRoute } from './routes.ts';
 import type { Table } from './table.ts';
 import { tenantCountWrites } from './tenant-counts.ts';
@@ -85,23 +86,26 @@ export function purgeWrites(tenant: TenantRecord): Write[] {
     remove(keys.tenant(id), hasRevision(revision)),
     ...domains.map((domain) => (isFree(domain) ? remove(keys.domain(domain)) : holdDomain(domain, id))),
     ...tenantCountWrites(undefined, tenant),
+    ...listingWrites(undefined, tenant.listing),
   ];
 }
 
 /** Stores a tenant, new or changed: takes the domains it gained and reserves those it gave up. */
 export function tenantWrites(tenant: TenantRecord, before?: TenantRecord): Write[] {
-  const { id, domains, name, sandbox, status, revision, database } = tenant;
-  const route: Route = { id, domains, name, sandbox, status, revision, database };
+  const { id, domains, name, metadata, sandbox, status, revision, database } = tenant;
+  const route: Route = { id, domains, name, metadata, sandbox, status, revision, database };
+  const listing = listingOf(tenant);
   const indexKeys = {
     ...tenantListKey(id),
     [INDEXES.due.pk]: tenant.dueAt && dueListOf(tenant),
   };
   const released = before?.domains.filter((domain) => !domains.includes(domain)) ?? [];
   return [
-    put(keys.tenant(id), { ...tenant, ...indexKeys }, before ? hasRevision(before.revision) : isNew),
+    put(keys.tenant(id), { ...tenant, listing, ...indexKeys }, before ? hasRevision(before.revision) : isNew),
     ...domains.map((domain) => put(keys.domain(domain), route, isFreeFor(id, domain))),
     ...released.map((domain) => holdDomain(domain, id)),
     ...ticketWrites(tenant, before),
+    ...listingWrites(listing, before?.listing),
   ];
 }
 

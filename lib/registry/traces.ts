@@ -3,6 +3,7 @@ import type { DomainEvent } from '../model/events.ts';
 import { DOMAIN_HOLD_MS } from '../model/route.ts';
 import { fromNow, now } from '../model/time.ts';
 import { commit, put, remove, StaleWrite, type Write } from './commit.ts';
+import { anonymizeHistory } from './history.ts';
 import { INDEXES, type Key, keys, tracesOf, TTL_ATTRIBUTE } from './layout.ts';
 import { inList, type Table } from './table.ts';
 
@@ -13,8 +14,9 @@ type Trace = Key & Partial<DomainEvent> & { heldUntil?: string; [TTL_ATTRIBUTE]?
 
 const PURGED = 'purged';
 
-/** Erases the listed items. Resolves to false if it had to leave a domain whose hold has not ended. */
+/** Erases the listed items, and the history's details. Resolves to false if it had to leave a domain whose hold has not ended. */
 export async function eraseTraces(table: Table, tenantId: string): Promise<boolean> {
+  await anonymizeHistory(table, tenantId);
   let complete = true;
   const query = { TableName: table.name, ...inList(tracesOf(tenantId)) };
   for await (const { Items = [] } of paginateQuery({ client: table.client }, query)) {

@@ -25,7 +25,7 @@ export async function buildDatabase(
 ): Promise<Migrated> {
   await createDatabase(session, { password, limits: context.settings.roleLimits });
   await markUnused(context, session, { cluster, builtFor: tenantId });
-  return migrateWithSettings(context, session, release, options);
+  return migrateWithSettings(context, session, release, { ...options, tenantId });
 }
 
 export const passwordOf = ({ keyring }: WorkerContext, database: Database) =>

@@ -29,6 +29,7 @@ import { probeClusters, sweep } from './sweep.ts';
 import { updateMark } from './tenants/mark.ts';
 import { reconcile } from './tenants/reconcile.ts';
 import { runTransfer } from './transfers/run.ts';
+import { answerInquiry } from './usage/activity.ts';
 
 type Detail = Record<string, unknown>;
 type Handler = (context: WorkerContext, detail: Detail) => Promise<unknown>;
@@ -46,6 +47,7 @@ const onClaim: Handler = (context, detail) =>
 const HANDLERS: Record<WorkerEventType | LongWorkEventType, Handler> = {
   TenantRegistered: (context, detail) => onClaim(context, detail).then(() => refill(context)),
   TenantAdopted: onTenant,
+  TenantUpdated: onClaim,
   TenantSuspended: onTenant,
   TenantResumed: onTenant,
   TenantDeleted: onTenant,
@@ -71,6 +73,7 @@ const HANDLERS: Record<WorkerEventType | LongWorkEventType, Handler> = {
     await continueDrains(context);
     await refill(context);
   },
+  ActivityRequested: (context, { inquiryId }) => answerInquiry(context, String(inquiryId)),
   SweepRequested: sweep,
   BackupRequested: (context, detail) =>
     runBackup(context, { tenantId: tenantOf(detail), id: String(detail.backupId) }),
@@ -79,7 +82,7 @@ const HANDLERS: Record<WorkerEventType | LongWorkEventType, Handler> = {
 };
 
 /** These audit by themselves, or must not wait for it. */
-const WITHOUT_AUDIT = ['SweepRequested', 'RefillRequested', 'TenantSuspended'];
+const WITHOUT_AUDIT = ['SweepRequested', 'RefillRequested', 'TenantSuspended', 'ActivityRequested'];
 
 /** Gives the function that handles one event. */
 export function createWorker(env: Env, { log, meter }: Telemetry, { external = false } = {}) {

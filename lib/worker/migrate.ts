@@ -4,6 +4,7 @@ import type { Migrated, MigrateOptions } from '../postgres/runner/options.ts';
 import { readAcceptedVersions } from '../registry/accepted-versions.ts';
 import { readSettings } from '../registry/settings.ts';
 import type { WorkerContext } from './context.ts';
+import { limitsReader } from './tenants/limits.ts';
 
 /**
  * Migrates a database under the fleet's settings, and logs the warnings. If a deployment has changed the app's rights
@@ -13,10 +14,19 @@ export async function migrateWithSettings(
   context: WorkerContext,
   target: Target,
   release: Release,
-  options: Pick<MigrateOptions, 'dryRun' | 'baseline' | 'addSchemas' | 'seed' | 'waitMs' | 'accepted'> = {},
+  options: Pick<MigrateOptions, 'dryRun' | 'baseline' | 'addSchemas' | 'seed' | 'waitMs' | 'accepted'> & {
+    /** Whose database it is. Without it, the login gets the fleet's limits. */
+    tenantId?: string;
+  },
 ): Promise<Migrated> {
   const accepted = options.accepted ?? (await readAcceptedVersions(context.table)).versions;
-  const migrated = await migrate(target, release, { ...context.settings, ...options, accepted });
+  const readOwnLimits = options.tenantId === undefined ? undefined : limitsReader(context, options.tenantId);
+  const migrated = await migrate(target, release, {
+    ...context.settings,
+    ...options,
+    accepted,
+    readOwnLimits,
+  });
   if (options.dryRun) return migrated;
   const database = 'admin' in target ? target.name : target.login.database;
   for (const warning of migrated.warnings ?? []) context.log.warn(warning, { database });

@@ -11,6 +11,7 @@ import { expireBackups } from './backups/retention.ts';
 import { scheduleBackups } from './backups/schedule.ts';
 import { probeCluster } from './clusters.ts';
 import { forTenant, type WorkerContext } from './context.ts';
+import { expireHistory } from './expire-history.ts';
 import { report } from './failure.ts';
 import { continueDrains } from './moves/drain.ts';
 import { sweepReplication } from './moves/leftovers.ts';
@@ -19,8 +20,10 @@ import { resendLongWork } from './resend.ts';
 import { retryStalledRollouts } from './rollouts/retry-stalled.ts';
 import { continueKeyRotation } from './rotate-keyring.ts';
 import { refill } from './spares/refill.ts';
+import { listOldNames } from './tenants/list-names.ts';
 import { finishPurges } from './tenants/purge.ts';
 import { reconcile } from './tenants/reconcile.ts';
+import { collectUsage } from './usage/collect.ts';
 
 /** Each task has its own time limit, so that a backlog in one cannot starve the rest. */
 const TASK_MS = 30_000;
@@ -45,6 +48,9 @@ const TASKS: Record<string, (context: WorkerContext) => Promise<unknown>> = {
   drains: continueDrains,
   census: removeEmptyCounts,
   gauges: reportGauges,
+  usage: collectUsage,
+  names: listOldNames,
+  history: expireHistory,
 };
 
 /** Runs every minute. It does the work that has fallen due, or that a lost message or a killed worker left undone. */

@@ -86,7 +86,7 @@ describe('bad input', () => {
     ['a taken domain', REGISTER, { domain: 'ACME' }, 409, 'domain_taken', 'acme'],
     ['an unknown tenant', 'GET /admin/tenants/nobody', undefined, 404, 'tenant_unknown', 'nobody'],
     ['a broken escape', 'GET /admin/tenants/%E0%A4%A', undefined, 400, 'domain_invalid', '%E0'],
-    ['an unknown route', 'PATCH /admin/tenants/acme', undefined, 404, 'not_found', 'PATCH'],
+    ['an unknown route', 'PUT /admin/tenants/acme', undefined, 404, 'not_found', 'PUT'],
     ['an unknown option', 'DELETE /admin/tenants/acme?dryRun=1', undefined, 400, 'request_invalid', 'dryRun'],
     ['a body where none is taken', 'DELETE /admin/tenants/acme', { keep: 1 }, 400, 'request_invalid', 'keep'],
     ['a page too large', 'GET /admin/tenants?limit=1001', undefined, 400, 'request_invalid', '1000'],
@@ -217,9 +217,13 @@ describe('bad input', () => {
     );
     const value = fc.oneof(text, fc.jsonValue({ maxDepth: 2 }), fc.constantFrom(login, [login], true, 1e21));
     const fields =
-      'domain name cluster sandbox lifetimeSeconds database members password baseline maxFailures';
+      'domain name cluster sandbox lifetimeSeconds database members password baseline maxFailures metadata limits reason tenant';
     const body = fc.dictionary(fc.constantFrom(...fields.split(' ')), value, { maxKeys: 2 });
-    const query = fc.dictionary(fc.constantFrom('limit', 'cursor', 'status'), text, { maxKeys: 1 });
+    const query = fc.dictionary(
+      fc.constantFrom(...'limit cursor status search sort cluster type days'.split(' ')),
+      text,
+      { maxKeys: 1 },
+    );
 
     await fc.assert(
       fc.asyncProperty(
@@ -235,7 +239,8 @@ describe('bad input', () => {
             queryStringParameters: route.query && search,
             headers: { 'idempotency-key': param },
           };
-          const { status } = await fleet.http(route.method, path, route.body && json, more);
+          const asked = fleet.http(route.method, path, route.body && json, more);
+          const { status } = await (route.asksWorker ? fleet.answered(asked) : asked);
           expect(status).toBeLessThan(500);
         },
       ),

@@ -3,7 +3,7 @@ import { ANSWERS } from '../../lib/admin-api/answers.ts';
 import { openApiDocument } from '../../lib/admin-api/openapi.ts';
 import { ROUTES } from '../../lib/admin-api/routes.ts';
 import { changeBackup } from '../../lib/registry/backups.ts';
-import { newFleet } from '../control/support.ts';
+import { connect, newFleet } from '../control/support.ts';
 import { query } from '../support/servers.ts';
 
 const read = (path: string) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
@@ -53,6 +53,21 @@ test('every route answers with a status and a body that openapi.json describes',
   await call('putSource', { name: 'root' }, { members: [login] });
   for (const name of ['listSources', 'removeSource', 'rotateKeyring']) await call(name, { name: 'root' });
   await fleet.settle();
+
+  await call('update', {}, { name: 'Acme', metadata: { plan: 'gold' }, limits: { connections: 5 } });
+  await fleet.settle();
+  const client = await connect(await fleet.urlOf('acme'));
+  await client.query('begin');
+  for (let sweeps = 0; sweeps < 2; sweeps++) await fleet.sweep();
+  for (const name of ['usage', 'history', 'fleetHistory']) expect((await call(name)).items).not.toEqual([]);
+  expect((await call('tenantUsage')).hours).not.toEqual([]);
+  const { queries } = await fleet.answered(call('activity', {}, { tenant: 'acme', statements: true }));
+  await fleet.answered(
+    call(
+      'cancelQuery',
+      queries.find(({ by }) => by === 'app'),
+    ),
+  );
 
   const backup = await call('createBackup');
   await fleet.takeEvents();
@@ -111,6 +126,7 @@ test('every route answers with a status and a body that openapi.json describes',
   });
   expect(await call('get', { tenant: 'old' })).toHaveProperty('failure');
   await call('list');
+  expect((await call('listRollouts')).items[0]).toMatchObject({ id: rollout.id });
   for (const name of ['purge', 'delete', 'purge']) await call(name, { tenant: 'globex' });
 
   expect([...called].sort()).toEqual(Object.keys(ROUTES).sort());

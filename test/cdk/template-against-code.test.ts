@@ -7,7 +7,7 @@ import { TenantFanOut, TenantFunction } from '../../lib/cdk/index.ts';
 import { bundledCode } from '../../lib/cdk/lambda/code.ts';
 import { LONG_WORK_EVENT_TYPES, WORKER_EVENT_TYPES } from '../../lib/model/events.ts';
 import { METRIC_NAMESPACE } from '../../lib/model/telemetry.ts';
-import { query, tempFolder } from '../support/servers.ts';
+import { eventually, query, tempFolder } from '../support/servers.ts';
 import { Deployment } from './support/deployment.ts';
 import { connects, matches, statementsOf, violations } from './support/reach.ts';
 import { EXAMPLE, example, folderOf, newApp, plainFunction } from './support/synth.ts';
@@ -166,7 +166,17 @@ test(
     await admin('restore', { tenant: 'a.test' });
     await admin('register', {}, { domain: 'gone.test' });
     for (const operation of ['delete', 'purge']) await admin(operation, { tenant: 'gone.test' });
+    await admin('update', acme, { name: 'Acme', limits: { connections: 50 } });
     await sweep();
+    for (const operation of ['usage', 'history', 'fleetHistory', 'listRollouts'])
+      expect((await admin(operation, acme)).items).not.toEqual([]);
+    expect((await admin('tenantUsage', acme)).latest).toBeDefined();
+    for (const operation of ['activity', 'cancelQuery']) {
+      // These wait for the worker.
+      let answer;
+      const asked = request(operation, { ...acme, id: '1-1' }).then((body) => (answer = body));
+      await Promise.all([asked, eventually(async () => (await deployment.settle(), answer ?? false))]);
+    }
 
     const { items } = await admin('list');
     expect(items.map(({ status, pending }) => [status, pending])).toEqual(Array(6).fill(['active', false]));

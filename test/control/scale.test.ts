@@ -114,6 +114,8 @@ test('registration, a page, status and the sweep read as many items among 1,000 
     return read;
   }
 
+  // The first sweep goes through all tenants once, for those that release 0.1 left out of the list of names.
+  await fleet.sweep();
   await addTenants(fleet, 50);
   const small = await measure('first');
   await addTenants(fleet, 950);

@@ -181,7 +181,13 @@ test('the handler sees the tenant, and nothing of its database', async () => {
   const [onContext, current] = await serve(tenancy, async (_, { tenant }) => [tenant, tenancy.current()])(
     'foo',
   );
-  expect(onContext).toEqual({ id: foo.id, domains: ['foo.test', 'foo'], name: 'foo.test', sandbox: false });
+  expect(onContext).toEqual({
+    id: foo.id,
+    domains: ['foo.test', 'foo'],
+    name: 'foo.test',
+    sandbox: false,
+    metadata: {},
+  });
   expect(current).toBe(onContext);
   expect(() => current.domains.push('bar.test')).toThrow();
   expect(() => tenancy.current()).toThrow('No tenant is current');

@@ -23,7 +23,13 @@ describe('forEachTenant', () => {
       succeeded: 2,
       failed: [
         {
-          tenant: { id: broken.id, domains: [broken.domain], name: broken.domain, sandbox: false },
+          tenant: {
+            id: broken.id,
+            domains: [broken.domain],
+            name: broken.domain,
+            sandbox: false,
+            metadata: {},
+          },
           error: expect.objectContaining({ code: '22012' }),
         },
       ],

@@ -1,5 +1,6 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { createAdminHandler, createRegisterHandler } from '../../lib/admin-api/index.ts';
 import { createControl } from '../../lib/control/index.ts';
 import { type DomainEvent, LONG_WORK_EVENT_TYPES, WORKER_EVENT_TYPES } from '../../lib/model/events.ts';
@@ -130,6 +131,16 @@ export async function fleetOn(servers: Servers, env, settings: Settings, code = 
       for (let events; (events = await fleet.takeEvents()).length > 0;) {
         for (const event of events) await fleet.deliver(event);
       }
+    },
+
+    /** Keeps the worker going until a call that waits for it has ended. */
+    async answered<T>(call: Promise<T>): Promise<T> {
+      const ended = call.then(
+        () => true,
+        () => true,
+      );
+      while (!(await Promise.race([ended, sleep(20, false)]))) await fleet.settle();
+      return call;
     },
 
     async sweep() {

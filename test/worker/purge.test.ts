@@ -17,7 +17,9 @@ const UNKNOWN = { code: 'tenant_unknown' };
 
 /** The keys of the registry's items that hold this text anywhere. */
 const holding = async (fleet, text) =>
-  (await itemsOf(fleet)).filter((item) => JSON.stringify(item).includes(text)).map(({ pk }) => pk);
+  (await itemsOf(fleet))
+    .filter((item) => JSON.stringify(item).toLowerCase().includes(text.toLowerCase()))
+    .map(({ pk }) => pk);
 
 const kindsOf = (keys) => [...new Set(keys.map((key) => key.split('#')[0]))].sort();
 
@@ -61,7 +63,9 @@ describe('a purge', () => {
     expect(kindsOf(await holding(fleet, 'acme'))).toEqual([
       'domain',
       'event',
+      'history',
       'idempotency',
+      'name',
       'rollout',
       'tenant',
     ]);
@@ -87,7 +91,7 @@ describe('a purge', () => {
     expect(await holding(fleet, 'domain#acme.com')).toEqual([]);
     expect((await control.get('old.acme.com')).domains[0]).toBe('globex.com');
     expect(await holding(fleet, 'globex')).toEqual(expect.arrayContaining(others));
-    expect(kindsOf(await holding(fleet, acme.id))).toEqual(['event', 'rollout']);
+    expect(kindsOf(await holding(fleet, acme.id))).toEqual(['event', 'history', 'rollout']);
     expect(typesOf(fleet, acme.id).filter((type) => type === 'TenantRegistered')).toHaveLength(1);
   });
 

@@ -24,7 +24,16 @@ export const READ_ALL: Access[] = [
 ];
 
 // Only DEPLOY may write `settings`, because it names the hosts that the worker sends admin passwords to.
-const TENANT_RECORDS = ['tenant#*', 'domain#*', 'schema#*', 'backup#*', 'census', 'event#*'];
+const TENANT_RECORDS = [
+  'tenant#*',
+  'domain#*',
+  'schema#*',
+  'backup#*',
+  'name',
+  'census',
+  'event#*',
+  'history#*',
+];
 const FLEET_RECORDS = ['spare', 'cluster', 'source#*', 'control#*', 'rollout#*', 'idempotency#*', 'release'];
 
 export const LIST_TENANTS: Access[] = [{ actions: ['Query'], index: INDEXES.list.name, keys: [TENANT_LIST] }];
@@ -40,7 +49,17 @@ export const REGISTER: Access[] = [
   {
     actions: [...WRITE, 'ConditionCheckItem'],
     // `release` is for sign-up functions of version 0.1, which run under this policy until they are updated.
-    keys: ['tenant#*', 'domain#*', 'idempotency#*', 'event#*', 'spare', 'census', 'release'],
+    keys: [
+      'tenant#*',
+      'domain#*',
+      'idempotency#*',
+      'event#*',
+      'history#*',
+      'name',
+      'spare',
+      'census',
+      'release',
+    ],
   },
 ];
 
@@ -51,12 +70,15 @@ export const ADMINISTER: Access[] = [
 
 export const WORK: Access[] = [
   ...READ_ALL,
-  { actions: WRITE, keys: [...TENANT_RECORDS, ...FLEET_RECORDS, 'discard'] },
+  { actions: WRITE, keys: [...TENANT_RECORDS, ...FLEET_RECORDS, 'discard', 'usage#*'] },
 ];
 
 export const DEPLOY: Access[] = [
   ...READ_ALL,
-  { actions: ['PutItem', 'UpdateItem'], keys: ['settings', 'rollout#*', 'event#*', 'cluster'] },
+  {
+    actions: ['PutItem', 'UpdateItem'],
+    keys: ['settings', 'rollout#*', 'event#*', 'history#fleet', 'cluster'],
+  },
 ];
 
 export function grantTable(grantee: IGrantable, table: ITable, accesses: Access[]): void {

@@ -1,7 +1,7 @@
 import { TenancyError } from '../../model/errors.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import { backupRequest, backupWrite, newBackup, waitingBackup } from '../../registry/backups.ts';
-import { check, commit, hasRevision, retryOnConflict, type Write } from '../../registry/commit.ts';
+import { check, commit, hasRevision, record, retryOnConflict, type Write } from '../../registry/commit.ts';
 import { keys } from '../../registry/layout.ts';
 import { getTenant } from '../../registry/tenants.ts';
 import type { ControlContext } from '../context.ts';
@@ -24,7 +24,12 @@ export async function createBackup(
 
     const { id: tenantId, schemaVersion } = tenant;
     const backup = newBackup({ tenantId, origin: 'requested', schemaVersion, external });
-    await commit(table, [isUnchanged(tenant), backupWrite(backup), backupRequest(backup)]);
+    await commit(table, [
+      isUnchanged(tenant),
+      backupWrite(backup),
+      backupRequest(backup),
+      record('BackupRequested', tenant, { backupId: backup.id }),
+    ]);
     return backupDetails(backup);
   });
 }

@@ -2,6 +2,7 @@ import type { BackupRecord } from '../../model/backup.ts';
 import { TenancyError } from '../../model/errors.ts';
 import { fromNow } from '../../model/time.ts';
 import { type BackupChange, backupRequest, changeBackup, getBackup } from '../../registry/backups.ts';
+import { record, type Write } from '../../registry/commit.ts';
 import { RESEND_MS } from '../../registry/due-work.ts';
 import { getTenant } from '../../registry/tenants.ts';
 import type { ControlContext } from '../context.ts';
@@ -11,7 +12,7 @@ export async function deleteBackup({ table }: ControlContext, domainOrId: string
   const tenant = await getTenant(table, domainOrId);
   await changeBackup(table, await getBackup(table, { tenantId: tenant.id, id }), async (backup) => {
     const [loader] = await loadersOf(table, backup);
-    if (!loader) return backupDeletion(backup);
+    if (!loader) return backupDeletion(backup, [record('BackupDeleted', tenant, { backupId: id })]);
     throw new TenancyError(
       'state_conflict',
       `A ${loader.transfer?.kind} of ${loader.domains[0]} needs backup ${id}. Wait for it, or cancel it.`,
@@ -20,10 +21,10 @@ export async function deleteBackup({ table }: ControlContext, domainOrId: string
 }
 
 /** The change that hides a backup, stops it if it is running, and has the worker remove it. */
-export const backupDeletion = (backup: BackupRecord): BackupChange | undefined =>
+export const backupDeletion = (backup: BackupRecord, writes: Write[] = []): BackupChange | undefined =>
   backup.deleting
     ? undefined
     : {
         set: { deleting: true, server: undefined, dueAt: fromNow(RESEND_MS) },
-        writes: [backupRequest(backup)],
+        writes: [backupRequest(backup), ...writes],
       };

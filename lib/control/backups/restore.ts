@@ -25,7 +25,7 @@ function loadAs(kind: 'restore' | 'verify', require: (tenant: TenantRecord) => v
       const backup = { tenantId: tenant.id, id };
       const hold = await holdBackup(table, backup, { loader: tenant.id, external });
       require(tenant);
-      return { ...requestTransfer(tenant, { kind, backup, external }), writes: [hold] };
+      return requestTransfer(tenant, { kind, backup, external }, [hold]);
     });
     return detailsOf(changed);
   };

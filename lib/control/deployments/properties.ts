@@ -40,6 +40,7 @@ const deploymentInput = z.object({
     lockTimeoutMs: z.int().min(1),
     rolloutConcurrency: z.int().min(1),
     retentionDays: z.number().min(0),
+    historyDays: z.number().positive().optional(),
     backups: z
       .object({ everyHours: z.number().positive().optional(), retentionDays: z.number().positive() })
       .optional(),

@@ -4,7 +4,7 @@ import { newEvent } from '../../model/events.ts';
 import type { Drain } from '../../model/move.ts';
 import { now } from '../../model/time.ts';
 import { beginDrainWrite, readClusters } from '../../registry/clusters.ts';
-import { commit, emit } from '../../registry/commit.ts';
+import { commit, emit, record } from '../../registry/commit.ts';
 import { readSettings } from '../../registry/settings.ts';
 import type { ControlContext } from '../context.ts';
 import { allowPauseInput } from '../tenants/move.ts';
@@ -30,6 +30,7 @@ export async function drainCluster(
     beginDrainWrite(id, drain),
     ...(cluster.closed ? [] : [emit(newEvent('ClusterClosed', { cluster: id }))]),
     emit(newEvent('RefillRequested')),
+    record('ClusterDrainRequested', undefined, { cluster: id }),
   ]);
   return clusterDetails({ ...cluster, closed: true, drain });
 }

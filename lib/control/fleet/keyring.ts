@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { newEvent } from '../../model/events.ts';
 import { now } from '../../model/time.ts';
-import { commit, emit, retryOnConflict } from '../../registry/commit.ts';
+import { commit, emit, record, retryOnConflict } from '../../registry/commit.ts';
 import { type KeyRotation, keyRotationWrite, readKeyRotation } from '../../registry/key-rotation.ts';
 import type { ControlContext } from '../context.ts';
 
@@ -28,6 +28,7 @@ export function rotateKeyring({ table }: ControlContext): Promise<KeyringDetails
           last,
         ),
         emit(newEvent('KeyringRotationRequested')),
+        record('KeyringRotationRequested'),
       ]);
     }
     return { pending: true };

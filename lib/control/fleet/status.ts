@@ -1,6 +1,8 @@
 import type { TenantStatus } from '../../model/route.ts';
 import type { Failure, TenantRecord } from '../../model/tenant.ts';
 import { fromNow, MINUTE_MS } from '../../model/time.ts';
+import type { TransferKind } from '../../model/transfer.ts';
+import type { ClusterUsage } from '../../model/usage.ts';
 import { readDiscards } from '../../registry/discards.ts';
 import { dueWork } from '../../registry/due-work.ts';
 import { FORGOTTEN, type ForgottenRecord } from '../../registry/forgotten.ts';
@@ -18,8 +20,10 @@ import { findCluster, isAvailable, readFleetState } from './spares.ts';
 
 export interface FleetStatus {
   spares: { ready: number; target: number };
-  clusters: (ClusterDetails & { spares: number })[];
+  clusters: (ClusterDetails & { spares: number; usage?: ClusterUsage })[];
   tenants: Record<TenantStatus, number>;
+  /** How long a deleted tenant can be restored. */
+  retentionDays: number;
   /** The last migration of the current release. */
   schemaVersion: string | null;
   /** Of active and suspended tenants. */
@@ -27,6 +31,8 @@ export interface FleetStatus {
   /** The latest one that was not a dry run. */
   rollout?: RolloutProgress;
   keyring: KeyringDetails;
+  /** The restores, recoveries, clones, drills and moves that are under way. */
+  transfers: { tenantId: string; domain?: string; kind: TransferKind }[];
   stuck: StuckWork[];
   backups: BackupHealth;
   /** Up to 1,000 databases that no tenant has, but that may hold the data of one. `restore` gives one back. */
@@ -81,6 +87,7 @@ export async function fleetStatus({ table }: Pick<ControlContext, 'table'>): Pro
     clusters: fleet.clusters.map((cluster) => ({
       ...clusterDetails(cluster),
       spares: ready.filter((spare) => spare.cluster === cluster.id).length,
+      ...(cluster.usage && { usage: cluster.usage }),
     })),
     tenants: {
       provisioning: count('provisioning'),
@@ -88,10 +95,12 @@ export async function fleetStatus({ table }: Pick<ControlContext, 'table'>): Pro
       suspended: count('suspended'),
       deleted: count('deleted'),
     },
+    retentionDays: fleet.settings.retentionDays,
     schemaVersion: fleet.schemaVersion ?? null,
     schemaVersions: byVersion(counts),
     rollout,
     keyring,
+    transfers: transfers.map(({ tenantId, domain, kind }) => ({ tenantId, domain, kind })),
     stuck: [
       ...fleet.clusters.flatMap(({ id, down }) => stuck({ kind: 'cluster', id }, down)),
       ...dueLists

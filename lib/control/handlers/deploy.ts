@@ -21,7 +21,7 @@ export interface DeployEvent {
 
 /** The custom resource that holds `cdk deploy` until every database is migrated. Deleting it touches no database. */
 export function createDeployHandlers(env: Env, { log } = powertools(env)) {
-  const table = new Table(env);
+  const table = new Table(env).by({ actor: 'deployment' });
 
   async function start(event: DeployEvent): Promise<DeployEvent['Data']> {
     const { RequestType, ResourceProperties, OldResourceProperties } = event;

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { newEvent } from '../../model/events.ts';
 import { randomId } from '../../model/ids.ts';
 import { now } from '../../model/time.ts';
-import { commit, emit, type Write } from '../../registry/commit.ts';
+import { commit, emit, record, type Write } from '../../registry/commit.ts';
 import { type RolloutRecord, rolloutWrite } from '../../registry/rollouts.ts';
 import { readSettings } from '../../registry/settings.ts';
 import type { Table } from '../../registry/table.ts';
@@ -59,7 +59,13 @@ export function newRollout(options: RolloutOptions): RolloutRecord {
   };
 }
 
-export const startWrites = (rollout: RolloutRecord): Write[] => [
-  rolloutWrite(rollout),
-  emit(newEvent('RolloutStarted', { rolloutId: rollout.id, dryRun: rollout.dryRun })),
-];
+export function startWrites(rollout: RolloutRecord): Write[] {
+  const { id: rolloutId, dryRun, task } = rollout;
+  const changes = !progressOf(rollout, []).dryRun;
+  const tenant = task?.tenantId === undefined ? undefined : { id: task.tenantId };
+  return [
+    rolloutWrite(rollout),
+    emit(newEvent('RolloutStarted', { rolloutId, dryRun })),
+    ...(changes ? [record(task ? 'RepairStarted' : 'RolloutStarted', tenant, { rolloutId })] : []),
+  ];
+}

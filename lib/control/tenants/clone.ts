@@ -5,7 +5,7 @@ import { newTenantId } from '../../model/ids.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import { fromNow, now } from '../../model/time.ts';
 import { backupRequest, backupWrite, newBackup } from '../../registry/backups.ts';
-import { commit, emit, retryOnConflict } from '../../registry/commit.ts';
+import { commit, emit, record, retryOnConflict } from '../../registry/commit.ts';
 import { answerWrite, readAnswer } from '../../registry/idempotency.ts';
 import type { Table } from '../../registry/table.ts';
 import { getTenant, newTenantWrites } from '../../registry/tenants.ts';
@@ -15,6 +15,7 @@ import type { ControlContext } from '../context.ts';
 import { readFleetState } from '../fleet/spares.ts';
 import { parse, textInput } from '../validation.ts';
 import { detailsOf, type TenantDetails } from './get.ts';
+import { storedMetadata } from './metadata.ts';
 import {
   checkCluster,
   LIFETIME_RULE,
@@ -69,6 +70,7 @@ export async function clone(
       id,
       domains: [domain],
       name,
+      metadata: storedMetadata(given.metadata),
       sandbox,
       revision: 1,
       createdAt: now(),
@@ -86,6 +88,13 @@ export async function clone(
       ...writes,
       emit(tenantEvent('TenantRegistered', tenant, fields)),
       emit(transferEvent(tenant, transfer)),
+      // Its data is being copied, which its own history must show.
+      record('TransferRequested', original, {
+        transferId: transfer.id,
+        kind: 'clone',
+        cloneId: id,
+        backupId: backup.id,
+      }),
     ]);
     return answer;
   });

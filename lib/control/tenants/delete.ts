@@ -27,5 +27,9 @@ export function deletionOf(tenant: TenantRecord, retentionDays: number): TenantC
     { status: 'deleted', deletion },
     { purgeAt },
   );
-  return { set: { ...stop?.set, ...set }, events: [...events, ...(stop?.events ?? [])] };
+  return {
+    set: { ...stop?.set, ...set },
+    events: [...events, ...(stop?.events ?? [])],
+    writes: stop?.writes,
+  };
 }

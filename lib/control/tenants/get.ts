@@ -1,6 +1,7 @@
 import type { Checkup } from '../../model/checkup.ts';
 import type { MovePlan } from '../../model/move.ts';
-import type { Tenant, TenantStatus } from '../../model/route.ts';
+import type { Metadata, Tenant, TenantStatus } from '../../model/route.ts';
+import type { TenantLimits } from '../../model/settings.ts';
 import type { Failure, TenantRecord } from '../../model/tenant.ts';
 import type { FinishedTransfer, TransferKind, TransferProgress } from '../../model/transfer.ts';
 import { getTenant } from '../../registry/tenants.ts';
@@ -19,6 +20,8 @@ export interface TenantDetails extends Tenant {
   /** The last migration applied. */
   schemaVersion: string | null;
   createdAt: string;
+  /** The limits that it has in place of the fleet's. */
+  limits?: TenantLimits;
   /** When a sandbox is removed. */
   expiresAt?: string;
   /** Until when a deleted tenant can be restored. */
@@ -80,6 +83,8 @@ export function detailsOf(tenant: TenantRecord): TenantDetails {
     database: tenant.database?.name ?? null,
     schemaVersion: tenant.schemaVersion ?? null,
     createdAt,
+    metadata: JSON.parse(tenant.metadata ?? '{}') as Metadata,
+    ...(tenant.limits && { limits: tenant.limits }),
     ...(expiresAt && { expiresAt }),
     ...(deletion && { purgeAt: deletion.purgeAt }),
     ...(failure && { failure }),

@@ -40,10 +40,12 @@ export async function recover(
       throw new TenancyError('request_invalid', `host: ${tenant.domains[0]} is on that server now.`);
     const { id: tenantId } = tenant;
     const backup = newBackup({ tenantId, origin: 'recover', server, external, loadedBy: [tenantId] });
-    return {
-      ...requestTransfer(tenant, { kind: 'recover', backup: { tenantId, id: backup.id }, external }),
-      writes: [backupWrite(backup), backupRequest(backup)],
-    };
+    const writes = [backupWrite(backup), backupRequest(backup)];
+    return requestTransfer(
+      tenant,
+      { kind: 'recover', backup: { tenantId, id: backup.id }, external },
+      writes,
+    );
   });
   return detailsOf(changed);
 }

@@ -4,6 +4,7 @@ import { normalizeDomain } from '../../model/domain.ts';
 import { quote, TenancyError } from '../../model/errors.ts';
 import { tenantEvent } from '../../model/events.ts';
 import { newTenantId } from '../../model/ids.ts';
+import type { Metadata } from '../../model/route.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import { fromNow, now } from '../../model/time.ts';
 import { commit, emit, retryOnConflict } from '../../registry/commit.ts';
@@ -13,11 +14,14 @@ import type { ControlContext } from '../context.ts';
 import { type FleetState, prepareSpareClaim, readFleetState } from '../fleet/spares.ts';
 import { parse, textInput } from '../validation.ts';
 import { detailsOf, type TenantDetails } from './get.ts';
+import { metadataInput, storedMetadata } from './metadata.ts';
 
 export interface Registration {
   domain: string;
   /** By default the domain. */
   name?: string;
+  /** Your own JSON, up to 4 KB. Handlers read it from `tenancy.current()`. */
+  metadata?: Metadata;
   /** By default any open cluster. */
   cluster?: string;
   /** A sandbox is filled from the seed, and can be reset. */
@@ -39,6 +43,7 @@ export const nameInput = textInput(200, z.string().trim()).describe('For people.
 export const newTenantFields = {
   domain: domainInput,
   name: nameInput.optional(),
+  metadata: metadataInput.optional(),
   cluster: textInput(255).optional().describe('The id of the cluster to put it on.'),
   sandbox: z.boolean().default(false).describe('Filled from the seed, and can be reset.'),
   lifetimeSeconds: z.int().min(1).max(MAX_LIFETIME_SECONDS).optional().describe('For a sandbox only.'),
@@ -76,7 +81,8 @@ export async function register(
   const { idempotencyKey: key } = parse(registrationOptions, options);
   const domain = normalizeDomain(given.domain);
   const name = given.name ?? domain;
-  const request = { domain, name, cluster, sandbox, lifetimeSeconds, checkup };
+  const metadata = storedMetadata(given.metadata);
+  const request = { domain, name, cluster, sandbox, lifetimeSeconds, checkup, metadata };
 
   return retryOnConflict(async () => {
     const [firstAnswer, fleet] = await Promise.all([
@@ -93,6 +99,7 @@ export async function register(
       id: newTenantId(),
       domains: [domain],
       name,
+      metadata,
       sandbox,
       revision: 1,
       createdAt: now(),

@@ -2,6 +2,7 @@ import { TenancyError } from '../../model/errors.ts';
 import { checkSchemaName } from '../../model/ids.ts';
 import type { SchemaRecord } from '../../model/tenant.ts';
 import { now } from '../../model/time.ts';
+import { record } from '../../registry/commit.ts';
 import { keys } from '../../registry/layout.ts';
 import { readSchema, removeSchema, schemasOf, schemaWrite } from '../../registry/schemas.ts';
 import { changeTenant, getTenant } from '../../registry/tenants.ts';
@@ -40,7 +41,11 @@ export async function cancelSchema(
   await changeTenant(table, domainOrId, async ({ id, domains }) => {
     const schema = await readSchema(table, id, name);
     if (!schema) return undefined;
-    if (schema.pending) return { set: { dueAt: now() }, writes: [removeSchema(id, name)] };
+    if (schema.pending)
+      return {
+        set: { dueAt: now() },
+        writes: [removeSchema(id, name), record('SchemaCancelled', { id, domains }, { schema: name })],
+      };
     throw new TenancyError(
       'state_conflict',
       `Schema ${name} of ${domains[0]} exists. Only a pending one can be cancelled.`,

@@ -5,6 +5,7 @@ import { randomId } from '../../model/ids.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import { now } from '../../model/time.ts';
 import type { Transfer } from '../../model/transfer.ts';
+import { record, type Write } from '../../registry/commit.ts';
 import { changeTenant, type TenantChange } from '../../registry/tenants.ts';
 import type { ControlContext } from '../context.ts';
 import { detailsOf, type TenantDetails } from './get.ts';
@@ -34,15 +35,18 @@ export const transferEvent = (tenant: TenantRecord, { id, kind }: Transfer) =>
   tenantEvent('TransferRequested', tenant, { transferId: id, kind });
 
 /** The change that begins a transfer. A tenant has one at a time. */
-export function requestTransfer(tenant: TenantRecord, request: Request): TenantChange {
+export function requestTransfer(tenant: TenantRecord, request: Request, writes: Write[] = []): TenantChange {
   const refuse = (why: string) => new TenancyError('state_conflict', `${tenant.domains[0]} ${why}`);
   if (tenant.transfer) throw refuse(`has a ${tenant.transfer.kind} under way. Wait for it, or cancel it.`);
   if (tenant.resetRequested && !tenant.deletion) throw refuse('is being reset. Wait until that is done.');
   if (tenant.checkup) throw refuse('is the throwaway tenant of tenantdb doctor.');
   const transfer = newTransfer(request);
+  const { id: transferId, kind, cluster, backup, move } = transfer;
+  const details = { transferId, kind, cluster, backupId: backup?.id, dryRun: move?.dryRun };
   return {
     set: { transfer, ...(!tenant.pending && { failure: undefined }) },
     events: [transferEvent(tenant, transfer)],
+    writes: [...writes, record('TransferRequested', tenant, details)],
   };
 }
 
@@ -53,6 +57,7 @@ export function cancellation(tenant: TenantRecord, message = 'It was cancelled.'
   return {
     set: { transfer: { ...transfer, outcome: { status: 'cancelled', message } } },
     events: [transferEvent(tenant, transfer)],
+    writes: [record('TransferCancelled', tenant, { transferId: transfer.id, kind: transfer.kind })],
   };
 }
 

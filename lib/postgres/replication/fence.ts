@@ -26,7 +26,8 @@ export interface Fenced {
   own?: string[];
 }
 
-const IDLE_MS = TRUSTED_IDLE_MS + 50;
+/** A router pings a connection that has been idle for this long, and so never fails on finding it ended. */
+export const IDLE_MS = TRUSTED_IDLE_MS + 50;
 /** How long transactions under way have to finish. */
 const DRAIN_MS = 850;
 /** A login that takes longer is waiting for its client's password, and the role is checked after that. */
@@ -34,7 +35,7 @@ const LOGIN_MS = 200;
 const POLL_MS = 5;
 
 /** A session's advisory lock counts as a transaction. */
-const SESSIONS = `
+export const SESSIONS = `
   select pid, least(xact_start, state_change) as since, state is distinct from 'idle' or pid in (
            select pid from pg_locks where locktype = 'advisory' and pid is not null) as busy
   from pg_stat_activity

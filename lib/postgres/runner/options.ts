@@ -1,5 +1,5 @@
 import type { AcceptedVersion } from '../../model/repair.ts';
-import type { AppRights, RoleLimits } from '../../model/settings.ts';
+import type { AppRights, RoleLimits, TenantLimits } from '../../model/settings.ts';
 import type { CodeLimits } from '../code/process.ts';
 
 export interface MigrateOptions {
@@ -8,6 +8,8 @@ export interface MigrateOptions {
   extensions?: string[];
   /** Without them the app role keeps the limits it has. */
   roleLimits?: RoleLimits;
+  /** Those that the database's tenant has in their place. */
+  readOwnLimits?: () => Promise<TenantLimits | undefined>;
   /** Without it, `rows`. It does not apply to an adopted database. */
   appRights?: AppRights;
   /** Report what would run, and change nothing. */

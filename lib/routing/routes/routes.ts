@@ -1,5 +1,5 @@
 import { quote, TenancyError } from '../../model/errors.ts';
-import type { Database, Route, SharedSource, Tenant } from '../../model/route.ts';
+import type { Database, Metadata, Route, SharedSource, Tenant } from '../../model/route.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import type { Keyring } from '../../registry/keyring.ts';
 import { readRoute, readSource } from '../../registry/routes.ts';
@@ -73,16 +73,19 @@ export function requireActive(route: Route): ActiveRoute {
 }
 
 /** How messages name a tenant. */
-export const labelOf = (tenant: Tenant): string => tenant.domains[0] ?? tenant.id;
+export const labelOf = (tenant: Pick<Tenant, 'id' | 'domains'>): string => tenant.domains[0] ?? tenant.id;
 
-const views = new WeakMap<Route, Tenant>();
+const views = new WeakMap<Route, Required<Tenant>>();
 
-/** Frozen, since every request of the tenant is given the same object. */
-export function publicView(route: Route): Tenant {
+/** Frozen to any depth, since every request of the tenant is given the same object. */
+export function publicView(route: Route): Required<Tenant> {
   let tenant = views.get(route);
   if (!tenant) {
     const { id, domains, name, sandbox } = route;
-    tenant = Object.freeze({ id, domains: Object.freeze([...domains]), name, sandbox });
+    const metadata = JSON.parse(route.metadata ?? '{}', (_, value: unknown) =>
+      Object.freeze(value),
+    ) as Metadata;
+    tenant = Object.freeze({ id, domains: Object.freeze([...domains]), name, sandbox, metadata });
     views.set(route, tenant);
   }
   return tenant;

@@ -4,7 +4,7 @@ import { labelOf } from '../routes/routes.ts';
 
 /** What the middleware, `run`, `withSource` and `withSchema` have chosen so far. */
 export interface Selection {
-  tenant?: Tenant;
+  tenant?: Required<Tenant>;
   /** `primary`, `replica` or a shared source. Absent until one is chosen. */
   readonly source?: string;
   schema?: string;
@@ -15,14 +15,14 @@ export interface Selection {
 /** Where a query goes: a shared source, or a tenant's `primary` or `replica` with perhaps a schema. */
 export interface Destination {
   source: string;
-  tenant?: Tenant;
+  tenant?: Required<Tenant>;
   schema?: string;
 }
 
 export const isShared = (source?: string): boolean =>
   source !== undefined && source !== 'primary' && source !== 'replica';
 
-export function tenantOf({ tenant, refusal }: Selection): Tenant {
+export function tenantOf({ tenant, refusal }: Selection): Required<Tenant> {
   if (tenant) return tenant;
   if (refusal) throw refusal();
   throw new TenancyError(

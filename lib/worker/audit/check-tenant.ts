@@ -8,6 +8,7 @@ import { refuseLogin } from '../../postgres/logins.ts';
 import { probeDatabase } from '../../postgres/probe.ts';
 import type { AdminSession } from '../../postgres/session.ts';
 import { AUDIT_VALID_MS, recountDatabaseWrite, uncountDatabaseWrite } from '../../registry/clusters.ts';
+import { record } from '../../registry/commit.ts';
 import { readForgotten } from '../../registry/forgotten.ts';
 import { changeTenant, findTenant, getTenant } from '../../registry/tenants.ts';
 import type { WorkerContext } from '../context.ts';
@@ -88,7 +89,8 @@ async function correct(
   const { status } = await changeTenant(table, id, (tenant) => {
     fields = fieldsOf(tenant);
     const work = { migrationRequested: tenant.revision, pending: true, dueAt: now(), failure: undefined };
-    return Object.keys(fields).length > 0 ? { set: { ...fields, ...work } } : undefined;
+    const writes = [record('TenantCorrected', tenant, { status: fields.status })];
+    return Object.keys(fields).length > 0 ? { set: { ...fields, ...work }, writes } : undefined;
   });
   if (Object.keys(fields).length === 0) return false;
   log.warn('Tenant corrected from its database', { tenantId: id, status });
@@ -110,6 +112,8 @@ function fieldsFromMark(tenant: TenantRecord, { tenant: marked, serial, at }: Te
     marked: serial,
     domains: marked.domains,
     name: marked.name,
+    metadata: marked.metadata,
+    limits: marked.limits,
     status: stricter ? tenant.status : marked.status,
     deletion: deletion && delayed(deletion, tenant.expiresAt),
     resetRequested: marked.resetRequested,
@@ -188,7 +192,7 @@ async function evict(context: WorkerContext, session: AdminSession, { id }: Tena
       pending: true,
       dueAt: now(),
     },
-    writes: [uncountDatabaseWrite(cluster)],
+    writes: [uncountDatabaseWrite(cluster), record('TenantCorrected', { id }, { leftDatabase: name })],
   }));
   log.error("Tenant was given another tenant's database", { database: name, owner: mark.tenant.id });
   meter('WorkErrors', 1);

@@ -4,7 +4,7 @@ import { now } from '../../model/time.ts';
 import { appRole, newPassword } from '../../postgres/names.ts';
 import { releaseClaim } from '../../registry/claims.ts';
 import { uncountDatabaseWrite } from '../../registry/clusters.ts';
-import { commit, retryOnConflict, StaleWrite, type Write } from '../../registry/commit.ts';
+import { commit, record, retryOnConflict, StaleWrite, type Write } from '../../registry/commit.ts';
 import { addDiscard } from '../../registry/discards.ts';
 import {
   addForgotten,
@@ -99,7 +99,10 @@ export async function reserveDomains({ table, log }: WorkerContext, { tenant }: 
       if (route) {
         await changeTenant(table, route.id, ({ id, domains }) => {
           const kept = domains.filter((other) => other !== domain);
-          return { set: { domains: kept.length > 0 ? kept : [`${id.replace('_', '-')}.invalid`] } };
+          return {
+            set: { domains: kept.length > 0 ? kept : [`${id.replace('_', '-')}.invalid`] },
+            writes: [record('TenantCorrected', { id }, { lostDomainTo: tenant.id })],
+          };
         });
         log.warn('Domain taken from a tenant that no longer has it', { tenantId: route.id, domain });
       }

@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import pMap from 'p-map';
+import type pg from 'pg';
 import type { Login } from '../../model/pg-client.ts';
+import type { Cluster } from '../../model/settings.ts';
 import type { MarkedTenant, TenantRecord } from '../../model/tenant.ts';
 import { now } from '../../model/time.ts';
 import { withConnection } from '../../postgres/connection.ts';
@@ -75,17 +77,35 @@ export async function readMarks(
     );
     const states = await list.catch((error) => markDown(context, cluster, error));
     if (!states) return;
-    const keys = await context.keyring.read();
-    // One server can be two clusters, and one cluster can be a copy of another.
-    const isOthers = (id?: string) =>
-      id !== cluster.id && context.settings.clusters.some((other) => other.id === id);
-    const own = states
-      .map((state) => openMark(keys, state))
-      .filter(({ exists, foreign, mark }) => exists && !foreign && !isOthers(mark?.cluster));
+    const own = await ownDatabases(context, cluster, states);
     found.set(cluster, new Map(own.map((database) => [database.name, database])));
   }
   await pMap(clusters, read, { concurrency: CLUSTERS_AT_ONCE });
   return found;
+}
+
+async function ownDatabases(context: WorkerContext, cluster: Cluster, states: DatabaseState[]) {
+  const keys = await context.keyring.read();
+  // One server can be two clusters, and one cluster can be a copy of another.
+  const isOthers = (id?: string) =>
+    id !== cluster.id && context.settings.clusters.some((other) => other.id === id);
+  return states
+    .map((state) => openMark(keys, state))
+    .filter(({ exists, foreign, mark }) => exists && !foreign && !isOthers(mark?.cluster));
+}
+
+/** The id of the tenant that each database of the cluster serves, by the database's name. It reads nothing from the registry. */
+export async function readTenantIds(
+  context: WorkerContext,
+  cluster: Cluster,
+  client: pg.Client,
+): Promise<Map<string, string>> {
+  const latest = new Map<string, { name: string; serial: number }>();
+  for (const { name, mark } of await ownDatabases(context, cluster, await readDatabaseStates(client))) {
+    if (!mark?.tenant || mark.retired || mark.serial < (latest.get(mark.tenant.id)?.serial ?? 0)) continue;
+    latest.set(mark.tenant.id, { name, serial: mark.serial });
+  }
+  return new Map([...latest].map(([id, { name }]) => [name, id]));
 }
 
 /** The databases that this admin made on its server, which need not be a cluster; or only the one with that `name`. */
@@ -156,7 +176,8 @@ function markedPart(tenant: TenantRecord): MarkedTenant {
   const { id, domains, name, sandbox, status, createdAt, expiresAt, deletion, resetRequested } = tenant;
   const served = status === 'provisioning' ? 'active' : status;
   const part = { id, domains, name, sandbox, status: served, createdAt, expiresAt, deletion, resetRequested };
-  return JSON.parse(JSON.stringify({ ...part, generation: tenant.generation })) as MarkedTenant;
+  const { generation, metadata, limits } = tenant;
+  return JSON.parse(JSON.stringify({ ...part, generation, metadata, limits })) as MarkedTenant;
 }
 
 /** Copies the tenant's record to its database's mark. Call `checkAgainstMark` first, in the same session. */

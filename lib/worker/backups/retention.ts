@@ -5,7 +5,7 @@ import { DEFAULT_BACKUPS } from '../../model/settings.ts';
 import { DAY_MS, fromNow } from '../../model/time.ts';
 import { allBackups, changeBackup, dueBackups } from '../../registry/backups.ts';
 import { collect } from '../../registry/collect.ts';
-import { check, hasRevision, type Write } from '../../registry/commit.ts';
+import { check, hasRevision, record, type Write } from '../../registry/commit.ts';
 import { keys } from '../../registry/layout.ts';
 import type { Table } from '../../registry/table.ts';
 import type { WorkerContext } from '../context.ts';
@@ -17,11 +17,12 @@ export async function expireBackups({ table, settings, deadline }: WorkerContext
   for await (const listed of table.all<BackupRecord>(dueBackups('kept', cutoff))) {
     if (Date.now() > deadline) return;
     await changeBackup(table, listed, async (backup) => {
-      const deletion = backupDeletion(backup);
-      if (!deletion || backup.status === 'running' || backup.dueAt > cutoff) return undefined;
+      if (backup.deleting || backup.status === 'running' || backup.dueAt > cutoff) return undefined;
       const conditions = await conditionsToExpire(table, backup);
       if (!conditions) return { set: { dueAt: fromNow(DAY_MS - retentionMs) } };
-      return { ...deletion, writes: [...(deletion.writes ?? []), ...conditions] };
+      // The schedule's comings and goings would bury the rest of the history.
+      const entry = record('BackupDeleted', { id: backup.tenantId }, { backupId: backup.id, expired: true });
+      return backupDeletion(backup, backup.origin === 'scheduled' ? conditions : [...conditions, entry]);
     });
   }
 }

@@ -57,5 +57,5 @@ const fail = ({ table }: WorkerContext, { id, transfer }: Transferring) =>
   changeTenant(table, id, (latest) => {
     if (latest.transfer?.id !== transfer.id || latest.transfer.outcome) return undefined;
     const outcome = { status: 'failed' as const, message: TOO_MUCH_WAL };
-    return { ...cancellation(latest), set: { transfer: { ...latest.transfer, outcome } } };
+    return { events: cancellation(latest)?.events, set: { transfer: { ...latest.transfer, outcome } } };
   });

@@ -61,7 +61,7 @@ export async function migrateDatabase(
       // A spare that ran another version of a file is replaced, even if the edit was accepted.
       const accepted = where.tenantId ? undefined : [];
       const migrated = await withJobLock(target, { rolloutId, kept }, (locked, waitMs) =>
-        migrateWithSettings(context, locked, release, { dryRun, waitMs, accepted }),
+        migrateWithSettings(context, locked, release, { tenantId: where.tenantId, dryRun, waitMs, accepted }),
       );
       return { where, migrated };
     } catch (error) {

@@ -11,11 +11,12 @@ import { clusterOf, type WorkerContext } from '../context.ts';
 import { loginTo, passwordOf } from '../databases.ts';
 import { refuseOnReaders } from '../readers.ts';
 import { catchUp } from './catch-up.ts';
+import { changeLimits } from './limits.ts';
 import { mayLogIn, settledFields } from './pending.ts';
 import { reset } from './reset-sandbox.ts';
 import { rotatePassword } from './rotate-password.ts';
 
-/** Carries out a suspension, resumption, deletion, rotation, reset or new schema in the tenant's database. */
+/** Carries out a suspension, resumption, deletion, rotation, reset, new limit or new schema in the tenant's database. */
 export function apply(context: WorkerContext, tenant: TenantRecord, database: Database): Promise<void> {
   if (tenant.adopted) return applyRequests(context, tenant.id);
   return withAdminSession(context, tenant.cluster, database.name, (session) =>
@@ -41,6 +42,7 @@ async function applyRequests(context: WorkerContext, id: string, session?: Admin
   const failures: unknown[] = [];
   const attempt = (step: Promise<unknown>) => step.catch((error) => failures.push(error));
   if (!tenant.deletion) {
+    if (tenant.limitsRequested && session) await attempt(changeLimits(context, tenant, session));
     if (tenant.rotationRequested) await attempt(rotatePassword(context, id, session));
     if (tenant.resetRequested && session) await attempt(reset(context, tenant, session));
     if (tenant.migrationRequested)

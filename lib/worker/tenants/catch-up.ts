@@ -19,13 +19,13 @@ export async function catchUp(
   const { table } = context;
   const release = await currentRelease(context);
   if (schemasOutdated) await relistSchemas(context, id, target);
-  const migrated = await migrateWithSettings(context, target, release);
+  const migrated = await migrateWithSettings(context, target, release, { tenantId: id });
 
   // One at a time, so that a schema that cannot be made holds up no other.
   const failures: MigrationFailed[] = [];
   for (const schema of (await collect(allSchemas(table, id))).filter(({ pending }) => pending)) {
     try {
-      await migrateWithSettings(context, target, release, { addSchemas: [schema.name] });
+      await migrateWithSettings(context, target, release, { tenantId: id, addSchemas: [schema.name] });
       await recordSchema(context, id, schema);
     } catch (error) {
       if (!(error instanceof MigrationFailed)) throw error;

@@ -8,7 +8,7 @@ import { retryWhileBusy, withAdminSession } from '../clusters.ts';
 import { forTenant, type WorkerContext } from '../context.ts';
 import { report } from '../failure.ts';
 
-/** Brings the mark up to a change that leaves no other work: a claimed spare, or a domain. If it fails, an audit does. */
+/** Brings the mark up to a change that leaves no other work: a claimed spare, a name or a domain. If it fails, an audit does. */
 export async function updateMark(worker: WorkerContext, id: string, { always = false } = {}): Promise<void> {
   const context = forTenant(worker, id);
   const { pending, cluster, database } = (await findTenant(context.table, id)) ?? {};

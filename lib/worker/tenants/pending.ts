@@ -10,8 +10,10 @@ export const mayLogIn = ({ status, resetRequested }: TenantRecord) => status ===
  * deleted tenant do not count: they wait until it is restored.
  */
 export function settledFields(tenant: TenantRecord): Partial<TenantRecord> | undefined {
-  const { deletion, expiresAt, rotationRequested, resetRequested, migrationRequested } = tenant;
-  if (!deletion && (rotationRequested || resetRequested || migrationRequested)) return undefined;
+  const { deletion, expiresAt, rotationRequested, resetRequested, migrationRequested, limitsRequested } =
+    tenant;
+  if (!deletion && (rotationRequested || resetRequested || migrationRequested || limitsRequested))
+    return undefined;
   return { pending: false, failure: undefined, dueAt: deletion?.purgeAt ?? expiresAt };
 }
 

@@ -36,6 +36,7 @@ async function awaitDatabase({ table }: WorkerContext, { id }: TenantRecord): Pr
     rotationRequested: undefined,
     resetRequested: undefined,
     migrationRequested: undefined,
+    limitsRequested: undefined,
   };
   await changeTenant(table, id, (tenant) => {
     if (tenant.database || tenant.status === 'provisioning') return undefined;

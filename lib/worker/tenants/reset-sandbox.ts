@@ -22,7 +22,11 @@ export async function reset(
   const schemas = await collect(allSchemas(context.table, id));
   const addSchemas = schemas.filter(({ pending }) => !pending).map(({ name }) => name);
   await emptyDatabase(session);
-  const migrated = await migrateWithSettings(context, session, release, { addSchemas, seed: true });
+  const migrated = await migrateWithSettings(context, session, release, {
+    tenantId: id,
+    addSchemas,
+    seed: true,
+  });
   await recordMigrated(context, id, release, migrated, (tenant) =>
     tenant.resetRequested === resetRequested
       ? { set: { resetRequested: undefined }, events: [tenantEvent('TenantReset', tenant)] }

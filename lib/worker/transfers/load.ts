@@ -141,7 +141,10 @@ async function migrateAndSwitch(context: WorkerContext, tenant: Transferring, se
     const release = await currentRelease(context);
     const { schemaVersion } = await withHeartbeat(
       () => showLife(context, tenant, second),
-      () => migrateWithSettings(context, { admin: second.admin, name: second.name }, release),
+      () =>
+        migrateWithSettings(context, { admin: second.admin, name: second.name }, release, {
+          tenantId: tenant.id,
+        }),
     );
     const { kind, backup } = tenant.transfer;
     if (kind === 'verify' && backup) {

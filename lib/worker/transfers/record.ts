@@ -79,7 +79,9 @@ export function endTransfer({ table }: WorkerContext, known: Transferring, outco
         ...(status === 'failed' && !tenant.pending && { failure: { message, since: now(), attempts } }),
       },
       writes: isLeft ? [discardWrite({ cluster, database, tenantId: tenant.id })] : [],
-      events: [tenantEvent('TransferFinished', tenant, { transferId: id, kind, status })],
+      events: [
+        tenantEvent('TransferFinished', tenant, { transferId: id, kind, status, dryRun: move?.dryRun }),
+      ],
     };
   });
 }

@@ -55,10 +55,13 @@ export async function withSecondLock<T>(
 export async function createSecondDatabase(
   context: WorkerContext,
   second: AdminSession,
-  { id, transfer: { cluster = '' } }: Transferring,
+  { id, limits, transfer: { cluster = '' } }: Transferring,
 ): Promise<void> {
   if (await readMark(context, second)) await dropDatabase(second);
-  await createDatabase(second, { password: newPassword(), limits: context.settings.roleLimits });
+  await createDatabase(second, {
+    password: newPassword(),
+    limits: { ...context.settings.roleLimits, ...limits },
+  });
   await markUnused(context, second, { cluster, builtFor: id });
   await refuseLogin(second);
 }

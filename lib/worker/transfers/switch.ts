@@ -2,6 +2,7 @@ import { tenantEvent } from '../../model/events.ts';
 import { type Database, isSameAddress } from '../../model/route.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import { fromNow, now } from '../../model/time.ts';
+import { applyLimits } from '../../postgres/limits.ts';
 import { allowLogin, setPassword } from '../../postgres/logins.ts';
 import { appRole, newPassword } from '../../postgres/names.ts';
 import type { AdminSession } from '../../postgres/session.ts';
@@ -109,6 +110,8 @@ async function switchLocked(
 
   // Before the login is allowed, so that no write lies in a database that is marked as unused.
   await writeTenantMark(context, second, after);
+  // They may have changed since the database was made, and every router is about to connect.
+  await applyLimits(second, { ...context.settings.roleLimits, ...after.limits });
   if (mayLogIn(after)) await allowLogin(second);
   log.info('Route switched', { cluster: after.cluster, database: second.name, from: old?.name });
   if (old) await markRetired(context, old, { ...before, marked: after.marked });

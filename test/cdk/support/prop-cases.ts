@@ -104,6 +104,7 @@ export const CASES = {
     lockTimeoutMs: { to: 500 },
     rolloutConcurrency: { to: 8 },
     retentionDays: { to: 7 },
+    historyDays: { to: 2555 },
     backups: { to: { everyHours: 24, retentionDays: 90, concurrency: 4, createEndpoint: false } },
   },
 

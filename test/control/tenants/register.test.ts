@@ -34,6 +34,7 @@ test('a registration takes a spare, is routable at once, and the stock is refill
     id: expect.stringMatching(/^t_/),
     domains: ['acme.com'],
     name: 'Acme, Inc.',
+    metadata: {},
     status: 'active',
     pending: false,
     sandbox: false,

@@ -294,7 +294,10 @@ describe('the databases of release 0.1, which have no marks', () => {
 
     const upgraded = await functionsOn(released);
     await upgraded.sweep();
-    expect([(await upgraded.control.list()).items, await spareNames(upgraded)]).toEqual([tenants, spares]);
+    expect([(await upgraded.control.list()).items, await spareNames(upgraded)]).toEqual([
+      tenants.map((tenant) => ({ ...tenant, metadata: {} })),
+      spares,
+    ]);
     expect(await upgraded.control.status()).toMatchObject({ forgotten: [], spares: { ready: 2 } });
 
     const fleet = await restoreAsNewTable(upgraded, empty);
