@@ -52,7 +52,7 @@ export default defineConfig(
   ts.configs.recommended,
   { languageOptions: { globals: globals.node } },
   {
-    files: ['{bin,lib,functions,bench,examples}/**/*.ts'],
+    files: ['{bin,lib,functions,bench,examples}/**/*.{ts,tsx}'],
     extends: [ts.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
   },

@@ -4,6 +4,7 @@ import { Argument, program } from 'commander';
 import { backups } from './backups.ts';
 import { drawChart, type Panel } from './chart.ts';
 import { coldStart } from './cold-start/index.ts';
+import { largeFleet } from './console.ts';
 import { files } from './memory/files.ts';
 import { memory } from './memory/index.ts';
 import { moves } from './moves.ts';
@@ -11,6 +12,7 @@ import { registration } from './registration.ts';
 import { registry } from './registry.ts';
 import { rollout } from './rollout.ts';
 import { connecting, crowded, many, warm } from './routers/index.ts';
+import { usage } from './usage.ts';
 
 const BENCHMARKS: Record<string, () => Promise<Panel[] | void> | void> = {
   warm,
@@ -22,6 +24,8 @@ const BENCHMARKS: Record<string, () => Promise<Panel[] | void> | void> = {
   rollout,
   moves,
   registry,
+  console: largeFleet,
+  usage,
   memory,
   files,
   backups,

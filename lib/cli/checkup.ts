@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto';
 import type { FleetStatus } from '../control/fleet/status.ts';
 import type { TenantDetails } from '../control/tenants/get.ts';
 import { type CheckResult, CHECKUP_LIFETIME_MS } from '../model/checkup.ts';
+import { count } from '../model/describe.ts';
 import { codeOf, messageOf, quote } from '../model/errors.ts';
 import { MINUTE_MS } from '../model/time.ts';
 import type { AdminApi } from './api/client.ts';
@@ -12,7 +13,6 @@ import { after, poll } from './api/wait.ts';
 import type { Session } from './define.ts';
 import { CliError, usageError } from './errors.ts';
 import { withProgress } from './terminal/progress.ts';
-import { count } from './terminal/text.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 const EXPIRES = `The sweep removes the tenant ${CHECKUP_LIFETIME_MS / MINUTE_MS} minutes after it was registered.`;

@@ -8,6 +8,7 @@ import type { Terminal } from './terminal/terminal.ts';
 export interface CommonFlags extends TargetFlags {
   yes?: boolean;
   json?: boolean;
+  reason?: string;
   wait: boolean;
   timeout: number;
 }
@@ -28,6 +29,8 @@ export interface Definition<Flags> {
   /** What its own help says after the summary. */
   details?: string;
   options?: Option[];
+  /** The history records what it does, and so it takes `--reason`. */
+  recorded?: boolean;
   /** It asks before it acts, and so takes `--yes`. */
   confirms?: boolean;
   /** It waits for the worker, by default for this long, and so takes `--no-wait` and `--timeout`. */
@@ -51,7 +54,7 @@ export const sharedOptions = () => ({
 export const definer =
   (parent: Command, terminal: Terminal): Define =>
   (definition) => {
-    const { usage, summary, details, options = [], confirms, waitsSeconds, examples } = definition;
+    const { usage, summary, details, options = [], recorded, confirms, waitsSeconds, examples } = definition;
     const { url, json, yes } = sharedOptions();
     const sentence = `${summary.charAt(0).toUpperCase()}${summary.slice(1)}.`;
     const command = parent
@@ -61,6 +64,7 @@ export const definer =
       .addHelpText('after', examplesText(examples));
     [
       ...options,
+      ...(recorded ? [new Option('--reason <text>', 'why, for the history')] : []),
       ...(confirms ? [yes] : []),
       ...(waitsSeconds ? waitOptions(waitsSeconds) : []),
       url,
@@ -86,7 +90,7 @@ function sessionOf<Flags>(flags: Flags & CommonFlags, terminal: Terminal): Sessi
   if (flags.url !== undefined && flags.dir !== undefined) throw usageError('Give --url or --dir, not both.');
   const { env } = terminal.process;
   let api: AdminApi | undefined;
-  const connect = () => (api ??= new AdminApi(findApi(flags, env), env));
+  const connect = () => (api ??= new AdminApi(findApi(flags, env), env, { reason: flags.reason }));
   return {
     flags,
     terminal,
@@ -98,6 +102,9 @@ function sessionOf<Flags>(flags: Flags & CommonFlags, terminal: Terminal): Sessi
     },
   };
 }
+
+export const limitOption = (rows: number) =>
+  new Option('--limit <count>', 'how many to show; 0 shows all').argParser(wholeNumber).default(rows);
 
 export function wholeNumber(text: string): number {
   if (/^\d{1,9}$/.test(text)) return Number(text);

@@ -5,8 +5,10 @@ import { DEFAULT_DIR } from '../local/commands.ts';
 import type { LocalStackOptions, ResolvedOptions } from '../local/options.ts';
 import type { LocalStack, Tuning } from '../local/stack.ts';
 import { APP_RIGHTS } from '../model/settings.ts';
+import { AdminApi } from './api/client.ts';
 import { sharedOptions, wholeNumber } from './define.ts';
 import { confirmRebuild, type RebuildFlags, rebuildRunningStack } from './rebuild.ts';
+import { stopSignal } from './stop-signal.ts';
 import type { Terminal } from './terminal/terminal.ts';
 
 export function addDevCommand(program: Command, terminal: Terminal): void {
@@ -48,12 +50,8 @@ export function addDevCommand(program: Command, terminal: Terminal): void {
 type DevFlags = LocalStackOptions & { extension?: string[]; rebuild?: true; yes?: true; keepGoing?: true };
 
 async function dev(flags: LocalStackOptions, tuning: Tuning): Promise<void> {
-  // The listeners stay: npm passes Ctrl-C on, so it arrives twice, and the second must not cut the stop short.
-  const stopping = new AbortController();
-  for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, () => stopping.abort());
+  const signal = stopSignal();
   for (const output of [process.stdout, process.stderr]) output.on('error', () => {});
-  onLosingNpm(() => stopping.abort());
-  const { signal } = stopping;
 
   const { resolveOptions } = await import('../local/options.ts');
   const { startStack } = await import('../local/stack.ts');
@@ -64,19 +62,22 @@ async function dev(flags: LocalStackOptions, tuning: Tuning): Promise<void> {
   });
   if (!stack) return;
 
-  console.log(welcome(stack, options));
-  if (!signal.aborted) await once(signal, 'abort');
-  await stack.stop();
+  try {
+    const { startConsole } = await import('../console/server.ts');
+    const site = await startConsole(new AdminApi(new URL(stack.url), {}), 0);
+    console.log(welcome(stack, site.url, options));
+    if (!signal.aborted) await once(signal, 'abort');
+    await site.stop();
+  } finally {
+    await stack.stop();
+  }
 }
 
-/** npm runs a command through a shell, which dies of a signal sent to npm without passing it on. */
-function onLosingNpm(stop: () => void): void {
-  if (!/^[^&]*\btenantdb(\.ts)?( dev\b[^&]*)?$/.test(process.env.npm_lifecycle_script ?? '')) return;
-  const parent = process.ppid;
-  setInterval(() => process.ppid === parent || stop(), 500).unref();
-}
-
-function welcome({ url }: LocalStack, { isExample, handler, release, dir = '' }: ResolvedOptions): string {
+function welcome(
+  { url }: LocalStack,
+  consoleUrl: string,
+  { isExample, handler, release, dir = '' }: ResolvedOptions,
+): string {
   const post = (path: string, body: object, domain?: string) =>
     `curl ${url}${path}${domain ? ` -H 'domain: ${domain}'` : ''} -H 'content-type: application/json' -d '${JSON.stringify(body)}'`;
   const get = (path: string, domain: string) => `curl ${url}${path} -H 'domain: ${domain}'`;
@@ -100,6 +101,7 @@ function welcome({ url }: LocalStack, { isExample, handler, release, dir = '' }:
     ),
     ...(isExample ? step('What one stores, the other does not see:', contacts) : []),
     '',
+    `The console is at ${consoleUrl}`,
     `Put migrations in the folder ${near(release.migrations)}.`,
     `Ctrl-C stops it. The data stays in ${near(dir)}.`,
   ].join('\n');

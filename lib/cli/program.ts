@@ -1,10 +1,13 @@
 import { Command, CommanderError, Help } from 'commander';
+import { activityCommand, cancelQueryCommand } from './commands/activity.ts';
 import { backupCommands } from './commands/backups.ts';
 import { clusterCommands } from './commands/clusters.ts';
 import { psqlCommand, urlCommand } from './commands/connect.ts';
+import { consoleCommand } from './commands/console.ts';
 import { doctorCommand } from './commands/doctor.ts';
 import { domainCommands } from './commands/domains.ts';
 import { exportCommand } from './commands/export.ts';
+import { historyCommand, tenantHistoryCommand } from './commands/history.ts';
 import { keyringCommands } from './commands/keyring.ts';
 import { lifecycleCommands } from './commands/lifecycle.ts';
 import { migrateCommand } from './commands/migrate.ts';
@@ -17,6 +20,8 @@ import { sqlCommand } from './commands/sql.ts';
 import { statusCommand } from './commands/status.ts';
 import { tenantCommands } from './commands/tenants.ts';
 import { transferCommands } from './commands/transfers.ts';
+import { updateCommand } from './commands/update.ts';
+import { usageCommand } from './commands/usage.ts';
 import { type Define, definer, examplesText, sharedOptions } from './define.ts';
 import { addDevCommand } from './dev.ts';
 import { usageError } from './errors.ts';
@@ -61,8 +66,10 @@ export function createProgram(terminal: Terminal): Command {
   program.commandsGroup('Tenants:');
   group(
     'tenants',
-    'list, add, import, suspend, move, clone, export and delete tenants',
+    'list, add, import, update, suspend, move, clone, export and delete tenants',
     tenantCommands,
+    updateCommand,
+    tenantHistoryCommand,
     lifecycleCommands,
     purgeCommand,
     moveCommand,
@@ -76,7 +83,11 @@ export function createProgram(terminal: Terminal): Command {
   sqlCommand(definer(program, terminal));
   psqlCommand(definer(program, terminal));
   program.commandsGroup('The fleet:');
+  consoleCommand(definer(program, terminal));
   statusCommand(definer(program, terminal));
+  usageCommand(definer(program, terminal));
+  cancelQueryCommand(definer(activityCommand(definer(program, terminal)), terminal));
+  historyCommand(definer(program, terminal));
   doctorCommand(definer(program, terminal));
   repairCommand(definer(migrateCommand(definer(program, terminal)), terminal));
   group('sources', 'list, add and remove databases that all tenants share', sourceCommands);

@@ -4,12 +4,13 @@ import type { Rollout } from '../control/rollouts/get.ts';
 import { commandsFor, rebuildMayHelp } from '../local/commands.ts';
 import { tryLock } from '../local/lock.ts';
 import type { Affected } from '../local/rebuild.ts';
+import { count } from '../model/describe.ts';
 import { isLoopback, readStack } from './api/target.ts';
 import type { Session } from './define.ts';
 import { CliError, usageError } from './errors.ts';
 import { confirm } from './terminal/prompts.ts';
 import type { Terminal } from './terminal/terminal.ts';
-import { count, some } from './terminal/text.ts';
+import { some } from './terminal/text.ts';
 
 const MAX_NAMES = 5;
 

@@ -1,8 +1,9 @@
 import type { BackupDetails } from '../control/backups/get.ts';
 import type { TenantDetails, TransferDetails } from '../control/tenants/get.ts';
+import { limitsText, stepOf, TRANSFER_NAMES } from '../model/describe.ts';
 import type { Table } from './terminal/table.ts';
 import type { Block } from './terminal/terminal.ts';
-import { bytes, moment, type Style, styled, type Text } from './terminal/text.ts';
+import { moment, type Style, styled, type Text } from './terminal/text.ts';
 
 const STYLES: Record<TenantDetails['status'], Style> = {
   provisioning: 'yellow',
@@ -17,28 +18,9 @@ export const domainOf = ({ domains, id }: TenantDetails) => domains[0] ?? id;
 export const titleOf = (tenant: TenantDetails) =>
   tenant.name === domainOf(tenant) ? tenant.name : `${domainOf(tenant)} (${tenant.name})`;
 
-export const TRANSFER_NAMES: Record<TransferDetails['kind'], string> = {
-  restore: 'restore',
-  recover: 'recovery',
-  clone: 'cloning',
-  verify: 'drill',
-  move: 'move',
-};
-
 /** Whether the worker has a request left. A transfer is not one: a suspension, say, does not wait for it. */
 export const isPending = ({ pending, transfer }: TenantDetails) =>
   transfer?.status === 'running' ? transfer.otherWorkPending === true : pending;
-
-export function stepOf({ step = '', progress, waitingFor }: TransferDetails): string {
-  const { bytes: done, totalBytes, lagBytes } = progress ?? {};
-  return [
-    waitingFor ? `waiting (${waitingFor})` : step.replaceAll('-', ' '),
-    done !== undefined && `${bytes(done)}${totalBytes ? ` of ${bytes(totalBytes)}` : ''}`,
-    lagBytes !== undefined && `${bytes(lagBytes)} behind`,
-  ]
-    .filter(Boolean)
-    .join(', ');
-}
 
 function statusOf({ status, pending, failure, transfer }: TenantDetails): Text {
   if (failure && (pending || !transfer)) return styled('red', `${status}, failing`);
@@ -115,6 +97,8 @@ export function tenantCard(tenant: TenantDetails, backups?: BackupDetails[]): Bl
     Database: database,
     'Schema version': schemaVersion,
     Created: moment(createdAt),
+    Metadata: Object.keys(tenant.metadata ?? {}).length > 0 && JSON.stringify(tenant.metadata),
+    Limits: tenant.limits && limitsText(tenant.limits),
     Sandbox: sandbox && (expiresAt ? `until ${moment(expiresAt)}` : 'until it is deleted'),
     'Restorable until': purgeAt && moment(purgeAt),
     ...(backups && backupFields(backups)),

@@ -1,9 +1,10 @@
 import type { TenantDetails, TransferDetails } from '../control/tenants/get.ts';
+import { stepOf, TRANSFER_NAMES } from '../model/describe.ts';
 import { tenantPath } from './api/paths.ts';
 import { after, poll, timedOut, waitForWorker } from './api/wait.ts';
 import type { Session } from './define.ts';
 import { CliError } from './errors.ts';
-import { domainOf, stepOf, TRANSFER_NAMES } from './tenant-view.ts';
+import { domainOf } from './tenant-view.ts';
 import { withProgress } from './terminal/progress.ts';
 
 /** Resolves to the tenant once the transfer that it has just been given has succeeded, and throws if it does not. */

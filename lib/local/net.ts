@@ -1,13 +1,42 @@
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
-import type { Server as HttpServer } from 'node:http';
+import type { Server as HttpServer, IncomingMessage } from 'node:http';
 import { type AddressInfo, createServer, type Server } from 'node:net';
+import { codeOf } from '../model/errors.ts';
 
 export const LOOPBACK = '127.0.0.1';
 
 export async function listen(server: Server, port = 0): Promise<number> {
   await once(server.listen(port, LOOPBACK), 'listening');
   return (server.address() as AddressInfo).port;
+}
+
+const PORT_FAULTS: Record<string, string> = {
+  EADDRINUSE: 'is already in use',
+  EACCES: 'is not open to this user',
+  ERR_SOCKET_BAD_PORT: 'does not exist',
+};
+
+/** For a port that the user chose with `--port`. */
+export const listenAtChosen = (server: Server, port: number): Promise<number> =>
+  listen(server, port).catch((error: unknown) => {
+    const why = PORT_FAULTS[codeOf(error) ?? ''];
+    throw why ? new Error(`Port ${port} ${why}. Choose another with --port.`, { cause: error }) : error;
+  });
+
+/** Reads an oversized body to its end, keeping none of it: a client still sending would not see the answer. */
+export async function readBody(
+  request: IncomingMessage,
+  maxBytes: number,
+  tooLarge: () => Error,
+): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of request as AsyncIterable<Buffer>) {
+    if ((size += chunk.length) <= maxBytes) chunks.push(chunk);
+  }
+  if (size > maxBytes) throw tooLarge();
+  return Buffer.concat(chunks);
 }
 
 export async function close(server: HttpServer): Promise<void> {

@@ -28,9 +28,16 @@ export class AdminApi {
   readonly url: URL;
   readonly #env: Env;
   readonly #exchange: Exchange;
+  readonly #reason?: string;
   #signer?: Promise<Signer>;
 
-  constructor(url: URL, env: Env, exchange: Exchange = overHttp) {
+  /** `reason` goes with every change. */
+  constructor(
+    url: URL,
+    env: Env,
+    { reason, exchange = overHttp }: { reason?: string; exchange?: Exchange } = {},
+  ) {
+    this.#reason = reason;
     this.#exchange = exchange;
     this.url = url;
     this.#env = env;
@@ -56,7 +63,35 @@ export class AdminApi {
     return (await this.pages<Page<T>>(path, query)).flatMap(({ items }) => items);
   }
 
-  async send<T>(method: string, path: string, body?: object, idempotencyKey?: string): Promise<T> {
+  /** The first `most` items, or all if that is 0. */
+  async first<T>(path: string, most: number, query?: Query): Promise<{ items: T[]; more: boolean }> {
+    if (most === 0) return { items: await this.list(path, query), more: false };
+    const items: T[] = [];
+    let cursor: string | undefined;
+    do {
+      const limit = String(Math.min(most - items.length, Number(PAGE_SIZE)));
+      const page: Page<T> = await this.get(path, { ...query, limit, cursor });
+      items.push(...page.items);
+      cursor = page.cursor;
+    } while (cursor && items.length < most);
+    return { items, more: cursor !== undefined };
+  }
+
+  async send<T>(method: string, path: string, given?: object, idempotencyKey?: string): Promise<T> {
+    const reason = method === 'GET' ? undefined : this.#reason;
+    const inQuery = reason !== undefined && method === 'DELETE';
+    const body = reason === undefined || inQuery ? given : { ...given, reason };
+    const target = inQuery ? `${path}?reason=${encodeURIComponent(reason)}` : path;
+    return (await this.call(method, target, body && JSON.stringify(body), idempotencyKey)).body as T;
+  }
+
+  /** Sends the text as it is. Any answer but a success is thrown. */
+  async call(
+    method: string,
+    path: string,
+    body?: string,
+    idempotencyKey?: string,
+  ): Promise<{ status: number; body: object }> {
     const request = {
       method,
       url: new URL(`admin/${path}`, this.url),
@@ -64,8 +99,10 @@ export class AdminApi {
         ...(body && { 'content-type': 'application/json' }),
         ...(idempotencyKey && { 'idempotency-key': idempotencyKey }),
       },
-      body: body && JSON.stringify(body),
+      body,
     };
+    // A signature spells a space as %20, and API Gateway need not take a + for one.
+    request.url.search = request.url.search.replaceAll('+', '%20');
     const repeatable = method !== 'POST' || idempotencyKey !== undefined;
 
     for (let attempt = 1; ; attempt++) {
@@ -74,7 +111,7 @@ export class AdminApi {
       const again = NOT_PROCESSED.includes(Number(outcome)) || (repeatable && ANSWER_LOST.includes(outcome));
       if (!again || attempt === ATTEMPTS) {
         if ('fault' in answer) throw unreachable(this.url, answer.fault);
-        return bodyOf(this.url, answer) as T;
+        return { status: answer.status, body: bodyOf(this.url, answer) };
       }
       const backoffMs = FIRST_PAUSE_MS * 2 ** (attempt - 1) * (0.5 + Math.random() / 2);
       const askedMs = 'status' in answer ? answer.retryAfterMs : 0;

@@ -1,19 +1,17 @@
 import { existsSync, mkdtempSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { APIGatewayProxyEventV2, Context } from 'aws-lambda';
-import { createAdminHandler } from '../../admin-api/index.ts';
 import { removalOf } from '../../local/if-killed.ts';
 import type { Env } from '../../model/env.ts';
 import { messageOf } from '../../model/errors.ts';
-import type { Telemetry } from '../../model/telemetry.ts';
 import { bundlerPath } from '../../postgres/code/bundle.ts';
 import { keepHeapSmall } from '../../postgres/copy/heap.ts';
 import { readRelease } from '../../postgres/release.ts';
 import { readReleaseRecord } from '../../registry/settings.ts';
 import { Table } from '../../registry/table.ts';
 import { runExternalWork } from '../../worker/external.ts';
-import { AdminApi, type Exchange } from '../api/client.ts';
+import { AdminApi } from '../api/client.ts';
+import { inProcess } from '../api/in-process.ts';
 import { findLibraryEnv, requireBucket } from '../api/target.ts';
 import { DEFAULT_FOLDERS } from '../commands/repair.ts';
 import type { Session } from '../define.ts';
@@ -41,14 +39,15 @@ export async function workHere<Flags extends HereFlags>(
       ...fleet,
       ...(migrates ? await releaseEnv(fleet, flags, folder) : { TENANTDB_MIGRATIONS: folder }),
     };
-    const serve = inProcess(env, terminal);
+    const serve = inProcess(env, (line) => terminal.note(line));
     await run({
       terminal,
       flags: { ...flags, timeout: Infinity },
       external: true,
-      api: new AdminApi(new URL('http://localhost/'), env, (request) =>
-        fault ? Promise.reject(fault) : serve(request),
-      ),
+      api: new AdminApi(new URL('http://localhost/'), env, {
+        reason: flags.reason,
+        exchange: (request) => (fault ? Promise.reject(fault) : serve(request)),
+      }),
       confirm: (action, where) => session.confirm(action, where ?? `the registry ${env.TENANTDB_TABLE}`),
       begin(tenantId) {
         keepHeapSmall();
@@ -91,25 +90,5 @@ async function releaseEnv(fleet: Env, flags: HereFlags, outdir: string): Promise
     TENANTDB_SCHEMA_MIGRATIONS: schemaMigrations,
     TENANTDB_SEED: seed,
     TENANTDB_BUNDLE: release.bundle?.file,
-  };
-}
-
-function inProcess(env: Env, terminal: Session['terminal']): Exchange {
-  // The answer to a request that failed points to the log, which here is the terminal.
-  const error: Telemetry['log']['error'] = (message, fields) =>
-    terminal.note(`${message}: ${String(fields?.error)}`);
-  const handler = createAdminHandler(env, { log: { info() {}, warn() {}, error }, meter() {} });
-  return async ({ method, url: { pathname: path, searchParams }, headers, body }) => {
-    const queryStringParameters = Object.fromEntries(searchParams);
-    const event = {
-      version: '2.0',
-      rawPath: path,
-      headers,
-      queryStringParameters,
-      body,
-      requestContext: { http: { method, path } },
-    };
-    const answer = await handler(event as APIGatewayProxyEventV2, { awsRequestId: 'here' } as Context);
-    return { status: answer.statusCode, text: answer.body, retryAfterMs: 0 };
   };
 }

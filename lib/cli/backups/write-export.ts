@@ -3,6 +3,7 @@ import { mkdtemp, rename, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { removalOf } from '../../local/if-killed.ts';
+import { bytes } from '../../model/describe.ts';
 import type { Env } from '../../model/env.ts';
 import { messageOf } from '../../model/errors.ts';
 import { backupToSql } from '../../postgres/copy/to-sql.ts';
@@ -10,7 +11,6 @@ import { Bucket } from '../../registry/bucket.ts';
 import { openBackup } from '../../worker/backups/stored.ts';
 import { CliError } from '../errors.ts';
 import type { Report } from '../terminal/progress.ts';
-import { bytes } from '../terminal/text.ts';
 
 /**
  * Writes a backup to `file` as SQL, and resolves to the file's size. Damage can show at the very end, so the file gets

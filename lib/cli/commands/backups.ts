@@ -1,5 +1,6 @@
 import type { BackupDetails } from '../../control/backups/get.ts';
 import type { TenantDetails } from '../../control/tenants/get.ts';
+import { bytes } from '../../model/describe.ts';
 import { tenantPath } from '../api/paths.ts';
 import { followBackup, followReplacement } from '../backups/follow.ts';
 import {
@@ -14,7 +15,7 @@ import type { Define, Session } from '../define.ts';
 import { CliError } from '../errors.ts';
 import { domainOf, requestedLine, titleOf } from '../tenant-view.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { bytes, moment, type Style, styled } from '../terminal/text.ts';
+import { moment, type Style, styled } from '../terminal/text.ts';
 import { followTransfer } from '../transfers.ts';
 
 const EXAMPLE_ID = 'b_20260102030405678k3mq';
@@ -23,6 +24,7 @@ const STYLES: Record<BackupDetails['status'], Style> = { running: 'yellow', read
 export function backupCommands(define: Define): void {
   define<HereFlags>({
     usage: 'create <tenant>',
+    recorded: true,
     summary: 'back up a tenant now',
     details: 'It is one consistent snapshot, and the tenant is served meanwhile.',
     options: [hereOption()],
@@ -47,6 +49,7 @@ export function backupCommands(define: Define): void {
 
   define<HereFlags>({
     usage: 'restore <tenant> <backup>',
+    recorded: true,
     summary: "replace a tenant's data with one of its backups",
     details:
       'The backup is loaded into a new database, verified and migrated before the tenant is switched to it. What it ' +
@@ -60,6 +63,7 @@ export function backupCommands(define: Define): void {
 
   define<HereFlags>({
     usage: 'verify <tenant> [backup]',
+    recorded: true,
     summary: 'prove that a backup can be restored',
     details:
       'It is restored into a scratch database, which is then dropped. By default it is the newest that is ready.',
@@ -71,6 +75,7 @@ export function backupCommands(define: Define): void {
 
   define({
     usage: 'delete <tenant> <backup>',
+    recorded: true,
     summary: 'delete a backup, or stop one that is running',
     confirms: true,
     examples: [`tenantdb backups delete acme.com ${EXAMPLE_ID}`],

@@ -11,6 +11,7 @@ export function clusterCommands(define: Define): void {
   for (const [action, summary] of Object.entries(SUMMARIES)) {
     define({
       usage: `${action} <cluster>`,
+      recorded: true,
       summary,
       details: '`tenantdb status` lists the clusters.',
       examples: [`tenantdb clusters ${action} local-1`],

@@ -1,9 +1,10 @@
 import { Option } from 'commander';
 import type { CheckResult } from '../../model/checkup.ts';
+import { count } from '../../model/describe.ts';
 import { runCheckup } from '../checkup.ts';
 import { type Define, WAIT_SECONDS, wholeNumber } from '../define.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { count, type Style, styled } from '../terminal/text.ts';
+import { type Style, styled } from '../terminal/text.ts';
 
 const STYLES: Record<CheckResult['status'], Style> = { passed: 'green', failed: 'red', skipped: 'dim' };
 

@@ -9,6 +9,7 @@ const listing = ({ domains }: TenantDetails) => `Its domains: ${domains.join(', 
 export function domainCommands(define: Define): void {
   define({
     usage: 'add <tenant> <domain>',
+    recorded: true,
     summary: 'let a tenant be reached by another domain',
     examples: ['tenantdb domains add acme.com acme.co.uk'],
     async run({ api, terminal }, domainOrId: string, alias: string) {
@@ -20,6 +21,7 @@ export function domainCommands(define: Define): void {
 
   define({
     usage: 'remove <tenant> <domain>',
+    recorded: true,
     summary: 'take a domain from a tenant',
     details: 'Its last domain cannot be removed.',
     confirms: true,

@@ -3,6 +3,7 @@ import { dirname, resolve } from 'node:path';
 import { Option } from 'commander';
 import type { BackupDetails } from '../../control/backups/get.ts';
 import type { TenantDetails } from '../../control/tenants/get.ts';
+import { bytes } from '../../model/describe.ts';
 import { codeOf } from '../../model/errors.ts';
 import { tenantPath } from '../api/paths.ts';
 import { findBucketEnv } from '../api/target.ts';
@@ -18,7 +19,7 @@ import type { Define } from '../define.ts';
 import { CliError, usageError } from '../errors.ts';
 import { domainOf } from '../tenant-view.ts';
 import { withProgress } from '../terminal/progress.ts';
-import { bytes, moment } from '../terminal/text.ts';
+import { moment } from '../terminal/text.ts';
 
 interface ExportFlags extends HereFlags {
   output: string;
@@ -28,6 +29,7 @@ interface ExportFlags extends HereFlags {
 export function exportCommand(define: Define): void {
   define<ExportFlags>({
     usage: 'export <tenant>',
+    recorded: true,
     summary: "write a tenant's data to a file of plain SQL",
     details:
       "psql loads it into an empty database, with none of tenantdb's roles. The tenant may be suspended or deleted. " +

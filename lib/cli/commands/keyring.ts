@@ -10,6 +10,7 @@ const FOLLOW = 'Follow it with: tenantdb status';
 export function keyringCommands(define: Define): void {
   define({
     usage: 'rotate',
+    recorded: true,
     summary: 'add a key, and seal every stored password with it',
     waitsSeconds: WAIT_SECONDS,
     examples: ['tenantdb keyring rotate'],

@@ -11,6 +11,7 @@ import { moment } from '../terminal/text.ts';
 export function lifecycleCommands(define: Define): void {
   const command = (name: string, summary: string) => ({
     usage: `${name} <tenant>`,
+    recorded: true,
     summary,
     waitsSeconds: WAIT_SECONDS,
     examples: [`tenantdb tenants ${name} acme.com`],

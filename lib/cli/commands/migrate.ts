@@ -2,6 +2,7 @@ import { type Command, Option } from 'commander';
 import type { DriftOptions } from '../../control/rollouts/drift.ts';
 import type { Rollout } from '../../control/rollouts/get.ts';
 import type { RolloutOptions } from '../../control/rollouts/start.ts';
+import { count } from '../../model/describe.ts';
 import { type Define, type Session, wholeNumber } from '../define.ts';
 import { usageError } from '../errors.ts';
 import { rebuildAdvice } from '../rebuild.ts';
@@ -9,13 +10,14 @@ import { driftView } from '../rollouts/drift-view.ts';
 import { follow } from '../rollouts/follow.ts';
 import { grouped, planLines, problems, section } from '../rollouts/view.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { count, styled } from '../terminal/text.ts';
+import { styled } from '../terminal/text.ts';
 
 export type MigrateFlags = RolloutOptions & DriftOptions & { drift?: boolean };
 
 export const migrateCommand = (define: Define): Command =>
   define<MigrateFlags>({
     usage: 'migrate',
+    recorded: true,
     summary: 'bring every database up to the latest migration',
     details:
       "The files are the worker's: those last deployed, or the local stack's folder as it is now. " +

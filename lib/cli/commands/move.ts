@@ -3,6 +3,7 @@ import type { ClusterDetails } from '../../control/fleet/clusters.ts';
 import type { FleetStatus } from '../../control/fleet/status.ts';
 import type { TenantDetails } from '../../control/tenants/get.ts';
 import type { Move } from '../../control/tenants/move.ts';
+import { bytes, count } from '../../model/describe.ts';
 import type { MovePlan } from '../../model/move.ts';
 import { pathOf, tenantPath } from '../api/paths.ts';
 import { after, poll, timedOut } from '../api/wait.ts';
@@ -17,7 +18,6 @@ import {
 } from '../backups/long-work.ts';
 import { domainOf, requestedLine } from '../tenant-view.ts';
 import { withProgress } from '../terminal/progress.ts';
-import { bytes, count } from '../terminal/text.ts';
 import { followTransfer } from '../transfers.ts';
 
 type MoveFlags = HereFlags & { dryRun?: boolean };
@@ -25,6 +25,7 @@ type MoveFlags = HereFlags & { dryRun?: boolean };
 export function moveCommand(define: Define): void {
   define<MoveFlags>({
     usage: 'move <tenant> <cluster>',
+    recorded: true,
     summary: 'move a tenant to another cluster while it is served',
     details:
       'Its requests wait for about a second at most. If replication cannot carry much of its data, the pause is ' +
@@ -43,6 +44,7 @@ export function moveCommand(define: Define): void {
 export function drainCommand(define: Define): void {
   define<{ allowPause?: boolean }>({
     usage: 'drain <cluster>',
+    recorded: true,
     summary: 'close a cluster, and move its tenants to the others',
     details: 'A few are moved at a time. Opening or closing the cluster stops it.',
     options: [new Option('--allow-pause', 'also move the tenants that need a long pause')],

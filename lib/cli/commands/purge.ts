@@ -20,6 +20,10 @@ const remainsOf = ({ adopted }: TenantDetails) => [
       },
   { what: 'Its data, in snapshots, exports and clones that you made', howLong: 'until you delete them' },
   { what: "Its name and domains, in the registry's point-in-time recovery", howLong: '35 days' },
+  {
+    what: 'Its id, with who changed it when, and the reason for this purge',
+    howLong: 'historyDays: a year by default',
+  },
   { what: 'Its domains, in logs', howLong: 'logRetention: 3 months by default' },
   { what: 'Its domains, held back from other tenants', howLong: `up to ${DOMAIN_HOLD_MS / 60_000} minutes` },
 ];
@@ -27,6 +31,7 @@ const remainsOf = ({ adopted }: TenantDetails) => [
 export function purgeCommand(define: Define): void {
   define({
     usage: 'purge <tenant>',
+    recorded: true,
     summary: 'erase a deleted tenant now, for good',
     details:
       'It drops the database and its roles, removes the backups, and erases the name and domains from the ' +

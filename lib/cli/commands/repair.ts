@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path';
 import { Option } from 'commander';
 import type { Rollout, RolloutRepair } from '../../control/rollouts/get.ts';
 import type { RepairRequest } from '../../control/rollouts/repair.ts';
+import { count } from '../../model/describe.ts';
 import { messageOf, quote } from '../../model/errors.ts';
 import { pathOf } from '../api/paths.ts';
 import type { Define, Session } from '../define.ts';
@@ -10,7 +11,7 @@ import { CliError, usageError } from '../errors.ts';
 import { follow } from '../rollouts/follow.ts';
 import { andMore, grouped, inSchema, problems, section } from '../rollouts/view.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { count, some, styled } from '../terminal/text.ts';
+import { some, styled } from '../terminal/text.ts';
 import type { MigrateFlags } from './migrate.ts';
 
 /** The flags of `migrate` are among them, since it reads its own wherever they stand. */
@@ -29,6 +30,7 @@ export const DEFAULT_FOLDERS = ['src/migrations', 'migrations'];
 export function repairCommand(define: Define): void {
   define<RepairFlags>({
     usage: 'repair',
+    recorded: true,
     summary: 'accept an edited migration, or mark one as applied',
     details:
       'It shows what it would change in each history, asks, and runs no file. It reads the files on this machine, ' +

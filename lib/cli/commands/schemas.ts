@@ -30,6 +30,7 @@ export function schemaCommands(define: Define): void {
 
   define({
     usage: 'add <tenant> <name>',
+    recorded: true,
     summary: 'create an application schema from the schema migrations',
     waitsSeconds: WAIT_SECONDS,
     examples: ['tenantdb schemas add acme.com leeds'],
@@ -58,6 +59,7 @@ export function schemaCommands(define: Define): void {
 
   define({
     usage: 'cancel <tenant> <name>',
+    recorded: true,
     summary: 'give up a schema that could not be created',
     details: 'One that exists is never removed.',
     examples: ['tenantdb schemas cancel acme.com leeds'],

@@ -22,6 +22,7 @@ export function sourceCommands(define: Define): void {
 
   define<{ strategy?: string }>({
     usage: 'add <name> <database...>',
+    recorded: true,
     summary: 'add a shared source, or replace one',
     details: `Several databases make a group. ${LOGIN_HELP}`,
     options: [
@@ -49,6 +50,7 @@ export function sourceCommands(define: Define): void {
 
   define({
     usage: 'remove <name>',
+    recorded: true,
     summary: 'forget a shared source',
     details: 'Its databases are not touched.',
     confirms: true,

@@ -1,4 +1,5 @@
 import { Option } from 'commander';
+import { count } from '../../model/describe.ts';
 import { findLibraryEnv } from '../api/target.ts';
 import type { Define, Session } from '../define.ts';
 import { usageError } from '../errors.ts';
@@ -6,7 +7,6 @@ import { readText } from '../read-text.ts';
 import type { Outcome, Scope } from '../sql/run.ts';
 import { resultJson, resultView } from '../sql/view.ts';
 import { withProgress } from '../terminal/progress.ts';
-import { count } from '../terminal/text.ts';
 
 const READ_ONLY_TRANSACTION = '25006';
 

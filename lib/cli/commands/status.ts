@@ -1,9 +1,10 @@
 import type { FleetStatus, StuckWork } from '../../control/fleet/status.ts';
 import type { RolloutProgress } from '../../control/rollouts/progress.ts';
+import { count } from '../../model/describe.ts';
 import type { Define } from '../define.ts';
 import type { Table } from '../terminal/table.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { count, moment, styled, type Text } from '../terminal/text.ts';
+import { moment, styled, type Text } from '../terminal/text.ts';
 
 /** So that it stays one screen. */
 const MAX_STUCK = 5;

@@ -5,14 +5,15 @@ import type { Page } from '../../control/paging.ts';
 import type { TenantDetails } from '../../control/tenants/get.ts';
 import type { Registration } from '../../control/tenants/register.ts';
 import { normalizeDomain } from '../../model/domain.ts';
-import { codeOf } from '../../model/errors.ts';
+import { codeOf, quote } from '../../model/errors.ts';
 import type { AdminApi } from '../api/client.ts';
 import { tenantPath } from '../api/paths.ts';
 import { waitForWorker } from '../api/wait.ts';
-import { type Define, WAIT_SECONDS } from '../define.ts';
+import { type Define, type Session, WAIT_SECONDS } from '../define.ts';
 import { usageError } from '../errors.ts';
 import type { ImportFlags } from '../import/import-file.ts';
 import { LOGIN_HELP, readLogins } from '../logins.ts';
+import { metadataOption, readMetadata } from '../metadata.ts';
 import { domainOf, outcome, tenantCard, tenantTable } from '../tenant-view.ts';
 import { byName } from '../terminal/text.ts';
 
@@ -20,28 +21,35 @@ const UNIT_SECONDS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400 }
 
 const nameOption = () => new Option('--name <text>', 'a name for people (default: the domain)');
 
-export type NewTenantFlags = Pick<Registration, 'name' | 'cluster' | 'sandbox'> & { lifetime?: number };
+export type NewTenantFlags = Pick<Registration, 'name' | 'cluster' | 'sandbox'> & {
+  lifetime?: number;
+  metadata?: string;
+};
 
 export const newTenantOptions = (sandbox: string) => [
   nameOption(),
+  metadataOption(),
   new Option('--cluster <id>', 'the cluster to put it on (default: any open one)'),
   new Option('--sandbox', sandbox),
   new Option('--lifetime <time>', 'remove the sandbox after 90m, 12h, 7d ...').argParser(seconds),
 ];
 
-export function registrationOf(
+export async function registrationOf(
   domain: string,
-  { name, cluster, sandbox, lifetime }: NewTenantFlags,
-): Registration {
+  { terminal, flags }: Pick<Session<NewTenantFlags>, 'terminal' | 'flags'>,
+): Promise<Registration> {
+  const { name, cluster, sandbox, lifetime } = flags;
   if (lifetime && !sandbox) throw usageError('Only a sandbox has a --lifetime. Add --sandbox.');
-  return { domain, name, cluster, sandbox, lifetimeSeconds: lifetime };
+  const metadata = await readMetadata(terminal, flags.metadata);
+  return { domain, name, metadata, cluster, sandbox, lifetimeSeconds: lifetime };
 }
 
 export function tenantCommands(define: Define): void {
-  define<{ status?: string }>({
+  define<{ status?: string; search?: string }>({
     usage: 'list',
-    summary: 'list every tenant',
+    summary: 'list every tenant, or search for some',
     options: [
+      new Option('--search <text>', 'part of a name or domain, in any letter case'),
       new Option('--status <status>', 'only these').choices([
         'provisioning',
         'active',
@@ -49,13 +57,18 @@ export function tenantCommands(define: Define): void {
         'deleted',
       ]),
     ],
-    examples: ['tenantdb tenants list', "tenantdb tenants list --status active --json | jq -r '.items[].id'"],
-    async run({ api, terminal, flags: { status } }) {
-      const items = await api.list<TenantDetails>('tenants', { status });
+    examples: [
+      'tenantdb tenants list --search acme',
+      "tenantdb tenants list --status active --json | jq -r '.items[].id'",
+    ],
+    async run({ api, terminal, flags: { status, search } }) {
+      const items = await api.list<TenantDetails>('tenants', { status, search });
       items.sort((a, b) => byName(domainOf(a), domainOf(b)));
-      const none = status
-        ? `No tenant is ${status}.`
-        : 'No tenants yet. Add one: tenantdb tenants add acme.com';
+      const none = search
+        ? `No ${status ? `${status} ` : ''}tenant matches ${quote(search)}.`
+        : status
+          ? `No tenant is ${status}.`
+          : 'No tenants yet. Add one: tenantdb tenants add acme.com';
       terminal.result({ items }, () => [items.length > 0 ? tenantTable(items) : none]);
     },
   });
@@ -73,6 +86,7 @@ export function tenantCommands(define: Define): void {
 
   define<NewTenantFlags>({
     usage: 'add <domain>',
+    recorded: true,
     summary: 'register a tenant with its own database',
     options: newTenantOptions('fill it from the seed, and allow it to be reset'),
     waitsSeconds: WAIT_SECONDS,
@@ -81,7 +95,7 @@ export function tenantCommands(define: Define): void {
       'tenantdb tenants add training --sandbox --lifetime 7d',
     ],
     async run(session, domain: string) {
-      const registration = registrationOf(domain, session.flags);
+      const registration = await registrationOf(domain, session);
       const added = await session.api.send<TenantDetails>('POST', 'tenants', registration, randomUUID());
       const tenant = await waitForWorker(session, added);
       const done = `Added ${domainOf(tenant)}.`;
@@ -91,6 +105,7 @@ export function tenantCommands(define: Define): void {
 
   define<ImportFlags>({
     usage: 'import <file>',
+    recorded: true,
     summary: 'register the tenants in a CSV file',
     details:
       'Its heading row names a column domain, and may name columns name and cluster. Bad rows are reported ' +
@@ -107,6 +122,7 @@ export function tenantCommands(define: Define): void {
 
   define<{ name?: string; baseline?: string }>({
     usage: 'adopt <domain> <database>',
+    recorded: true,
     summary: 'register a tenant with an existing database',
     details: LOGIN_HELP,
     options: [

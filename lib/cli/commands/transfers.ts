@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { Option } from 'commander';
 import type { TenantDetails } from '../../control/tenants/get.ts';
+import { TRANSFER_NAMES } from '../../model/describe.ts';
 import { tenantPath } from '../api/paths.ts';
 import { waitForWorker } from '../api/wait.ts';
 import { followReplacement } from '../backups/follow.ts';
@@ -13,7 +14,7 @@ import {
 } from '../backups/long-work.ts';
 import { type Define, type Session, WAIT_SECONDS } from '../define.ts';
 import { LOGIN_HELP, loginName, readLogins } from '../logins.ts';
-import { domainOf, requestedLine, tenantCard, titleOf, TRANSFER_NAMES } from '../tenant-view.ts';
+import { domainOf, requestedLine, tenantCard, titleOf } from '../tenant-view.ts';
 import { followTransfer } from '../transfers.ts';
 import { type NewTenantFlags, newTenantOptions, registrationOf } from './tenants.ts';
 
@@ -22,6 +23,7 @@ type CloneFlags = NewTenantFlags & HereFlags & { backup?: string };
 export function transferCommands(define: Define): void {
   define<CloneFlags>({
     usage: 'clone <tenant> <domain>',
+    recorded: true,
     summary: "make a new tenant with a copy of another's data",
     options: [
       new Option('--backup <id>', "one of the original's backups (default: a new one)"),
@@ -35,6 +37,7 @@ export function transferCommands(define: Define): void {
 
   define<HereFlags>({
     usage: 'recover <tenant> <server>',
+    recorded: true,
     summary: "replace a tenant's data with its database on another server",
     details:
       "The server is a copy of its cluster, such as one restored to a point in time. Name it with its admin's login. " +
@@ -48,6 +51,7 @@ export function transferCommands(define: Define): void {
 
   define({
     usage: 'cancel <tenant>',
+    recorded: true,
     summary: 'stop a restore, recovery, clone, drill or move',
     details: 'It can be stopped until the tenant is switched to the new database, which is then dropped.',
     waitsSeconds: WAIT_SECONDS,
@@ -58,7 +62,7 @@ export function transferCommands(define: Define): void {
 
 async function clone(session: LongWork<CloneFlags>, original: string, domain: string): Promise<void> {
   const { api, terminal, flags, external } = session;
-  const cloning = { ...registrationOf(domain, flags), backup: flags.backup, external };
+  const cloning = { ...(await registrationOf(domain, session)), backup: flags.backup, external };
   const requested = await api.send<TenantDetails>(
     'POST',
     tenantPath(original, 'clone'),

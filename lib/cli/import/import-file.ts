@@ -1,8 +1,9 @@
+import { count } from '../../model/describe.ts';
 import { quote } from '../../model/errors.ts';
 import type { Session } from '../define.ts';
 import { readBytes } from '../read-text.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { count, some, styled } from '../terminal/text.ts';
+import { some, styled } from '../terminal/text.ts';
 import { awaitDatabases, isWaiting, registerAll, type Registered } from './register.ts';
 import { type BadRow, type Entry, readEntries } from './rows.ts';
 

@@ -1,7 +1,8 @@
 import type { Rollout, RolloutDrift } from '../../control/rollouts/get.ts';
+import { count } from '../../model/describe.ts';
 import type { Difference } from '../../model/drift.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { count, styled } from '../terminal/text.ts';
+import { styled } from '../terminal/text.ts';
 import { type Group, grouped, placesOf, planLines, problems, section } from './view.ts';
 
 const MAX_GROUPS = 20;

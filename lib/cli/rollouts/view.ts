@@ -1,7 +1,8 @@
 import type { Rollout, RolloutDatabase, RolloutFailure, RolloutPlan } from '../../control/rollouts/get.ts';
+import { count } from '../../model/describe.ts';
 import { repairLine } from '../../model/repair.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { byName, count, some, type Style, styled } from '../terminal/text.ts';
+import { byName, some, type Style, styled } from '../terminal/text.ts';
 
 const MAX_NAMES = 5;
 /** A column, table, function, schema or other object exists already. */

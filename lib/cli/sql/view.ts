@@ -1,5 +1,6 @@
+import { count } from '../../model/describe.ts';
 import type { Block } from '../terminal/terminal.ts';
-import { count, styled, type Text } from '../terminal/text.ts';
+import { styled, type Text } from '../terminal/text.ts';
 import type { Outcome, Result } from './run.ts';
 
 const [BOOL, INT2, INT4, JSON_TEXT, JSONB] = [16, 21, 23, 114, 3802];

@@ -1,9 +1,10 @@
 import { createInterface } from 'node:readline';
 import { Writable } from 'node:stream';
+import { count } from '../../model/describe.ts';
 import { CliError, usageError } from '../errors.ts';
 import { readText } from '../read-text.ts';
 import type { Terminal } from './terminal.ts';
-import { count, printable } from './text.ts';
+import { printable } from './text.ts';
 
 /** Returns only if the user agrees to `action`, which completes "This will ...". */
 export async function confirm(terminal: Terminal, action: string, fleet: string): Promise<void> {

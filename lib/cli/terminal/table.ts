@@ -3,9 +3,13 @@ import { printable, render, styled, type Text } from './text.ts';
 
 export interface Table {
   head?: string[];
-  /** Numbers are set to the right, as are the headings of their columns. */
-  rows: (Text | number)[][];
+  /** Numbers and `right` are set to the right, as are the headings of their columns. */
+  rows: Cell[][];
 }
+
+type Cell = Text | number | { right: string };
+
+const isRight = (cell: Cell) => typeof cell === 'number' || (typeof cell === 'object' && 'right' in cell);
 
 /** Latin, Greek and Cyrillic, where each character takes one column. Measuring the rest is far slower. */
 const NARROW = /^[ -\u02ff\u0370-\u052f]*$/;
@@ -17,11 +21,11 @@ function widthOf(cell: Text): number {
 
 /** One line a row and no borders, so that `grep` and `awk` work on it. */
 export function renderTable({ head, rows }: Table, colour: boolean): string[] {
-  const toRight = rows[0]?.map((cell) => typeof cell === 'number') ?? [];
+  const toRight = rows[0]?.map(isRight) ?? [];
   const widths: number[] = [];
   const measured = [...(head ? [head.map((name) => styled('bold', name))] : []), ...rows].map((row) =>
     row.map((given, column) => {
-      const cell = typeof given === 'number' ? String(given) : given;
+      const cell = isRight(given) ? String(typeof given === 'number' ? given : given.right) : given;
       const width = widthOf(cell);
       widths[column] = Math.max(widths[column] ?? 0, width);
       return { text: render(cell, colour), width };

@@ -29,8 +29,6 @@ export function render(text: Text, colour: boolean): string {
   return colour ? styleText(text.style, safe, { validateStream: false }) : safe;
 }
 
-export const count = (n: number, noun: string) => `${n} ${noun}${n === 1 ? '' : 's'}`;
-
 /** In the order that people expect: 2 before 10. */
 export const byName = new Intl.Collator('en', { numeric: true }).compare;
 
@@ -40,11 +38,4 @@ export const moment = (iso: string) => `${iso.slice(0, 10)} ${iso.slice(11, 16)}
 export function some(names: string[], most: number): string {
   const shown = names.slice(0, most).join(', ');
   return names.length > most ? `${shown} and ${names.length - most} more` : shown;
-}
-
-/** `512 B`, `1.5 MB`, `20 GB`. */
-export function bytes(size: number): string {
-  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, size)) / 10));
-  const amount = size / 1024 ** power;
-  return `${amount.toFixed(power > 0 && amount < 10 ? 1 : 0)} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`;
 }

@@ -1,8 +1,8 @@
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { APIGatewayProxyEventV2, APIGatewayProxyStructuredResultV2 as Result } from 'aws-lambda';
-import { codeOf, messageOf, TenancyError } from '../../model/errors.ts';
+import { messageOf, TenancyError } from '../../model/errors.ts';
 import { problemResponse } from '../../model/problem.ts';
-import { close, isLocalHost, listen, LOOPBACK } from '../net.ts';
+import { close, isLocalHost, listenAtChosen, LOOPBACK, readBody } from '../net.ts';
 import { toEvent } from './event.ts';
 
 /** Lambda's limit, which is lower than API Gateway's. */
@@ -17,7 +17,7 @@ export async function startGateway(
   invoke: Invoke,
 ): Promise<{ url: string; stop(): Promise<void> }> {
   async function answer(request: IncomingMessage): Promise<unknown> {
-    const event = toEvent(request, await readBody(request));
+    const event = toEvent(request, await readBody(request, MAX_PAYLOAD_BYTES, tooLarge));
     if (Buffer.byteLength(JSON.stringify(event)) > MAX_PAYLOAD_BYTES) throw tooLarge();
     const target = targetOf(event);
     if (target !== 'handler') refuseWebPages(event);
@@ -33,13 +33,7 @@ export async function startGateway(
         send(response, problemResponse(error instanceof TenancyError ? error : failure));
       });
   });
-  try {
-    return { url: `http://${LOOPBACK}:${await listen(server, port)}`, stop: () => close(server) };
-  } catch (error) {
-    const why = { EADDRINUSE: 'is already in use', EACCES: 'is not open to this user' }[codeOf(error) ?? ''];
-    if (!why) throw error;
-    throw new Error(`Port ${port} ${why}. Choose another with --port.`, { cause: error });
-  }
+  return { url: `http://${LOOPBACK}:${await listenAtChosen(server, port)}`, stop: () => close(server) };
 }
 
 function targetOf({ rawPath, requestContext }: APIGatewayProxyEventV2): Target {
@@ -58,17 +52,6 @@ function refuseWebPages({ headers }: APIGatewayProxyEventV2): void {
     'tenant_forbidden',
     'The local admin API answers only at 127.0.0.1 or localhost, and never to a web page.',
   );
-}
-
-/** Reads an oversized body to its end, keeping none of it: a client still sending would not see the answer. */
-async function readBody(request: IncomingMessage): Promise<Buffer> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of request as AsyncIterable<Buffer>) {
-    if ((size += chunk.length) <= MAX_PAYLOAD_BYTES) chunks.push(chunk);
-  }
-  if (size > MAX_PAYLOAD_BYTES) throw tooLarge();
-  return Buffer.concat(chunks);
 }
 
 const tooLarge = () => new TenancyError('request_too_large', 'Lambda takes requests of up to 6 MB.');
