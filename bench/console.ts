@@ -102,12 +102,19 @@ async function views(rig: Rig, fleet: Fleet, { tenants, busiest }: MadeUp) {
   });
 }
 
+/** Looks at every frame. Playwright's own ways either look too seldom, or need the eval that the page's policy forbids. */
+const until = (page: Page, condition: string) =>
+  page.evaluate(`new Promise((resolve, reject) => {
+    setTimeout(() => reject(new Error('The view did not change.')), 60000);
+    (function look() { (${condition}) ? resolve() : requestAnimationFrame(look); })();
+  })`);
+
 const shown = (page: Page, selector: string) =>
-  page.waitForFunction(`document.querySelector(${JSON.stringify(selector)}) !== null`);
+  until(page, `document.querySelector(${JSON.stringify(selector)}) !== null`);
 
 async function changeOfRows(page: Page, act: () => Promise<unknown>): Promise<void> {
   const rows = "document.querySelector('tbody').textContent";
   const before = await page.evaluate(rows);
   await act();
-  await page.waitForFunction(`${rows} !== ${JSON.stringify(before)}`);
+  await until(page, `${rows} !== ${JSON.stringify(before)}`);
 }

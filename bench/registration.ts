@@ -20,10 +20,11 @@ const schemaOf = (tables: number) =>
     (_, n) => `create table t${n} (id bigserial primary key, name text not null, at timestamptz);`,
   ).join('\n');
 
-export const registration = () =>
-  withRig(async (rig) => {
-    const rows = [];
-    for (const tables of [1, 30, 300]) {
+export async function registration(): Promise<void> {
+  const rows: (string | number)[][] = [];
+  for (const tables of [1, 30, 300]) {
+    // A server for each, or the audit would find the databases of the fleet before.
+    await withRig(async (rig) => {
       const fleet = await rig.newFleet(schemaOf(tables), DEFAULT_SETTINGS.spares);
       const claimed = { ms: [] as number[], run: (domain: string) => claim(fleet, domain) };
       const created = { ms: [] as number[], run: (domain: string) => createOnDemand(rig, fleet, domain) };
@@ -37,13 +38,14 @@ export const registration = () =>
       const [ours, theirs] = [claimed.ms, created.ms];
       const p99 = figure(quantile(ours, 0.99), 1);
       rows.push([tables, withSpread(ours, 1), p99, withSpread(theirs), withSpread(ratios(theirs, ours), 1)]);
-    }
-    report(
-      `Registration, ${ROUNDS} of each`,
-      ['Tables', 'Claiming a spare, ms', 'p99 ms', 'Creating on demand, ms', 'Times faster'],
-      rows,
-    );
-  });
+    });
+  }
+  report(
+    `Registration, ${ROUNDS} of each`,
+    ['Tables', 'Claiming a spare, ms', 'p99 ms', 'Creating on demand, ms', 'Times faster'],
+    rows,
+  );
+}
 
 async function claim({ control }: Fleet, domain: string): Promise<void> {
   const { status } = await control.register({ domain });

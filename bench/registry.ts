@@ -12,8 +12,8 @@ import { report } from './support/figures.ts';
 import { type Fleet, type Rig, withRig, workerOf } from './support/rig.ts';
 
 const SIZES = [1000, 10_000, 100_000];
-/** Two items each, and a batch takes 25. */
-const TENANTS_PER_BATCH = 10;
+/** Three items each, and a batch takes 25. */
+const TENANTS_PER_BATCH = 8;
 
 export const registry = () =>
   withRig(async (rig) => {
@@ -36,13 +36,19 @@ export const registry = () =>
     const jobs: Record<string, (size: number) => Promise<unknown>> = {
       'First request for a tenant': () => tenancy.close().then(request),
       'Later request': request,
-      Registration: (size) => control.register({ domain: `last-of-${size}` }),
+      async Registration(size) {
+        const { id } = await control.register({ domain: `last-of-${size}` });
+        // Not counted. Until the worker has marked the database, a sweep would audit every tenant.
+        await fleet.work('TenantRegistered', { tenantId: id });
+      },
       'A page of 100': () => control.list(),
       'Listing them all': listAll,
       Status: () => control.status(),
       Sweep: () => work('SweepRequested'),
     };
     const rows = Object.keys(jobs).map((job): (string | number)[] => [job]);
+    // The first sweep, and one each hour, reads every tenant.
+    await work('SweepRequested');
     let tenants = 1;
     for (const size of SIZES) {
       // The registration that is measured adds the last one.
@@ -55,14 +61,16 @@ export const registry = () =>
     report('Registry items read', ['Work', ...SIZES.map((size) => `${size} tenants`)], rows);
   });
 
-/** Full-size records, written in bulk. They have no databases of their own. */
+/** Full-size records, written in bulk. They have no databases, so they are stored as adopted, which the audit skips. */
 async function addRecords({ table }: Fleet, model: TenantRecord, count: number): Promise<void> {
   const sizes = Array.from({ length: Math.ceil(count / TENANTS_PER_BATCH) }, (_, batch) =>
     Math.min(TENANTS_PER_BATCH, count - batch * TENANTS_PER_BATCH),
   );
   async function write(length: number) {
     const puts = Array.from({ length }, newTenantId)
-      .flatMap((id) => tenantWrites({ ...model, id, domains: [id.slice(2)] }))
+      .flatMap((id) =>
+        tenantWrites({ ...model, id, domains: [id.slice(2)], cluster: undefined, adopted: true }),
+      )
       .map((write) => ({ PutRequest: { Item: write.action(table.name).Put?.Item } }));
     await table.client.send(new BatchWriteCommand({ RequestItems: { [table.name]: puts } }));
   }
