@@ -177,7 +177,7 @@ interface BackupOptions {
    * Whether to add the VPC's gateway endpoint for S3. Say false if the VPC has one that this app does not define.
    * @default - as `createEndpoints`
    */
-  readonly createEndpoint?: boolean;
+  readonly createS3Endpoint?: boolean;
 }
 
 interface ClusterBase {
@@ -266,7 +266,7 @@ export interface ConnectOptions {
   readonly maxConnections?: number | 'auto';
 }
 
-const BACKUP_OPTIONS = ['everyHours', 'retentionDays', 'bucket', 'concurrency', 'createEndpoint'];
+const BACKUP_OPTIONS = ['everyHours', 'retentionDays', 'bucket', 'concurrency', 'createS3Endpoint'];
 
 /** Refuses at synthesis what would otherwise fail a deployment, many minutes in. */
 export function checkProps(props: TenantDatabasesProps): void {

@@ -28,8 +28,8 @@ interface Listing<T> {
   nameAt?(key: Record<string, unknown>): string;
 }
 
-/** A page with a filter stops after this many megabytes of items, however few have passed. */
-const MAX_FILTERED_READS = 25;
+/** A page with a filter stops after this many reads, however few items have passed: 150,000 tenants' names or so. */
+const MAX_FILTERED_READS = 30;
 
 export const cursorTo = (name: string) => Buffer.from(name).toString('base64url');
 
@@ -57,18 +57,19 @@ export async function readPage<T>(
   const isFiltered = query.FilterExpression !== undefined;
   const found: T[] = [];
   let next = readCursor(cursor, (name) => listing.keyOf(name)) as Record<string, unknown> | undefined;
-  // Reading one item too many shows whether there is another page. A `Limit` counts what a filter drops, too.
-  const Limit = isFiltered ? undefined : limit + 1;
-  for (let reads = isFiltered ? MAX_FILTERED_READS : 1; reads > 0 && found.length <= limit; reads--) {
+  for (let reads = 0; reads < (isFiltered ? MAX_FILTERED_READS : 1) && found.length <= limit; reads++) {
+    // Reading one item too many shows whether there is another page. A `Limit` also counts what a filter drops, so it
+    // grows until DynamoDB's own limit of a megabyte is the lower one.
+    const Limit = isFiltered ? Math.min(500 * 2 ** reads, 10_000) : limit + 1;
     const page = await table.page<T>({ ...query, ExclusiveStartKey: next, Limit });
     found.push(...page.items);
     next = page.next;
     if (!next) break;
   }
   const items = found.slice(0, limit);
-  const last =
-    isFiltered && found.length <= limit
-      ? next && listing.nameAt?.(next)
-      : items.at(-1) && listing.nameOf(items.at(-1)!);
-  return last !== undefined && (found.length > limit || next) ? { items, cursor: cursorTo(last) } : { items };
+  const last = items.at(-1);
+  if (found.length <= limit && !next) return { items };
+  const name =
+    found.length <= limit && next && listing.nameAt ? listing.nameAt(next) : last && listing.nameOf(last);
+  return name ? { items, cursor: cursorTo(name) } : { items };
 }

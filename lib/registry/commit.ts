@@ -92,10 +92,10 @@ export function emit(event: DomainEvent): Write {
   const key = keys.event(id);
   const item = { ...event, ...(domains !== undefined && about(tenantId, key)), ...keptFor(EVENT_KEPT_MS) };
   if (UNRECORDED_EVENT_TYPES.includes(event.type)) return put(key, item);
-  const tenant = tenantId === undefined ? undefined : ({ id: tenantId, domains } as Subject);
+  const tenant = { id: tenantId, domains: event.type === 'TenantPurged' ? [] : domains } as Subject;
   return {
     ...put(key, item),
-    with: record(event.type, event.type === 'TenantPurged' ? tenant && { id: tenant.id } : tenant, details),
+    with: record(event.type, tenantId === undefined ? undefined : tenant, details),
   };
 }
 

@@ -26,7 +26,7 @@ describe('with a schedule, two new clusters and two of your own', () => {
         }),
       });
       const clusters = [{ id: 'a' }, { id: 'b' }, own('open', true), own('shut', false)];
-      return { vpc, clusters, backups: { everyHours: 6, concurrency: 5, createEndpoint: true } };
+      return { vpc, clusters, backups: { everyHours: 6, concurrency: 5, createS3Endpoint: true } };
     };
     template = Template.of(example({ props }).stack);
   });
@@ -115,8 +115,8 @@ test('isolated subnets whose endpoints are your own get a warning until you say 
     });
     return messagesOf(example({ props }).stack, 'warning').filter((text) => text.includes('tenantdb:'));
   };
-  expect(warnings(undefined)).toEqual([expect.stringContaining('backups.createEndpoint')]);
-  expect(warnings({ createEndpoint: false })).toEqual([]);
+  expect(warnings(undefined)).toEqual([expect.stringContaining('backups.createS3Endpoint')]);
+  expect(warnings({ createS3Endpoint: false })).toEqual([]);
 });
 
 test.each([

@@ -13,7 +13,7 @@ test('the app synthesizes with no Docker and no warning, and agrees with its ima
   cpSync(EXAMPLE, cwd, { recursive: true });
   symlinkSync(resolve('node_modules'), join(cwd, 'node_modules'));
   mkdirSync(join(cwd, '.tenantdb'), { recursive: true });
-  for (const name of ['package-lock.json', 'tenantdb-0.1.0.tgz', '.tenantdb/state.json']) {
+  for (const name of ['package-lock.json', 'tenantdb-0.2.0.tgz', '.tenantdb/state.json']) {
     writeFileSync(join(cwd, name), '{}');
   }
   const out = join(cwd, 'cdk.out');
@@ -44,7 +44,7 @@ test('the app synthesizes with no Docker and no warning, and agrees with its ima
     'package-lock.json',
     'package.json',
     'src',
-    'tenantdb-0.1.0.tgz',
+    'tenantdb-0.2.0.tgz',
   ]);
   expect(staged('src')).toEqual(readdirSync(join(EXAMPLE, 'src')).sort());
 }, 120_000);

@@ -48,7 +48,7 @@ export class Network extends Construct {
 
     const isIsolated = subnets.some((subnet) => this.vpc.isolatedSubnets.includes(subnet));
     const createEndpoints = props.createEndpoints ?? !props.vpc;
-    this.#needsS3 = props.backups?.createEndpoint ?? createEndpoints;
+    this.#needsS3 = props.backups?.createS3Endpoint ?? createEndpoints;
     const visit = (node: unknown) => node === this && this.addS3Endpoint();
     Aspects.of(this).add({ visit }, { priority: AspectPriority.MUTATING });
 
@@ -62,12 +62,12 @@ export class Network extends Construct {
         'Functions in isolated subnets need VPC endpoints for DynamoDB, Secrets Manager and S3. Set ' +
           'createEndpoints to true to add them, or to false if the VPC has them.',
       );
-    } else if (props.backups?.createEndpoint === undefined && isIsolated) {
+    } else if (props.backups?.createS3Endpoint === undefined && isIsolated) {
       // An app that was written for release 0.1 has said only that the VPC has the other two.
       Annotations.of(scope).addWarningV2(
         'tenantdb:s3Endpoint',
         'In isolated subnets the worker needs a VPC endpoint for S3, or no tenant can be backed up or purged. Set ' +
-          'backups.createEndpoint to true to add it, or to false if the VPC has it.',
+          'backups.createS3Endpoint to true to add it, or to false if the VPC has it.',
       );
     }
   }

@@ -26,7 +26,7 @@ const figures = ({ sizeBytes = 0, connections = 0, transactionsPerSecond, busy }
 export function usageCommand(define: Define): void {
   define<UsageFlags>({
     usage: 'usage [tenant]',
-    summary: "rank tenants by size, connections or activity, or show one tenant's hours",
+    summary: 'rank tenants by size, connections or activity, or show one hour by hour',
     details: 'BUSY is how many statements ran at once, on average.',
     options: [
       new Option('--sort <figure>', 'what to rank by (default: size)').choices([

@@ -105,7 +105,7 @@ export const CASES = {
     rolloutConcurrency: { to: 8 },
     retentionDays: { to: 7 },
     historyDays: { to: 2555 },
-    backups: { to: { everyHours: 24, retentionDays: 90, concurrency: 4, createEndpoint: false } },
+    backups: { to: { everyHours: 24, retentionDays: 90, concurrency: 4, createS3Endpoint: false } },
   },
 
   NewCluster: {
