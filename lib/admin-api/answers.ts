@@ -279,6 +279,9 @@ const Status = z.strictObject({
     Cluster.extend({ spares: count, usage: usage.extend({ maxConnections: count }).optional() }),
   ),
   tenants: z.strictObject({ provisioning: count, active: count, suspended: count, deleted: count }),
+  limits: z
+    .strictObject({ connections: count, statementTimeoutMs: count })
+    .describe('Those of a tenant that has none of its own.'),
   retentionDays: z.number().describe('How long a deleted tenant can be restored.'),
   schemaVersion: version,
   schemaVersions: z.array(z.strictObject({ schemaVersion: version, tenants: count })),

@@ -1,8 +1,9 @@
+import { existsSync } from 'node:fs';
 import { Option } from 'commander';
 import { parseJsonBody } from '../admin-api/json-body.ts';
-import { messageOf } from '../model/errors.ts';
+import { messageOf, quote } from '../model/errors.ts';
 import type { Metadata } from '../model/route.ts';
-import { CliError } from './errors.ts';
+import { CliError, usageError } from './errors.ts';
 import { readText } from './read-text.ts';
 import type { Terminal } from './terminal/terminal.ts';
 
@@ -18,6 +19,10 @@ export async function readMetadata(
 ): Promise<Metadata | undefined> {
   if (given === undefined) return undefined;
   const isJson = /^\s*([{[]|null\s*$|$)/.test(given);
+  if (!isJson && given !== '-' && !existsSync(given))
+    throw usageError(
+      `The metadata ${quote(given)} is neither a JSON object, such as '{"plan":"gold"}', nor a file.`,
+    );
   const text = isJson ? given : await readText(given, process.stdin);
   const fault = (message: string) => new CliError(isJson ? 'usage_invalid' : 'file_invalid', message);
   // A shell leaves this when the command that was to write it fails. It must not clear the metadata.

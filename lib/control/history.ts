@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { codeOf } from '../model/errors.ts';
-import type { Change, ChangeType } from '../model/history.ts';
+import { type Change, CHANGE_TYPES, type ChangeType } from '../model/history.ts';
 import { isTenantId } from '../model/ids.ts';
 import { changeListKey, type ChangeRecord, changesBefore, historyOf } from '../registry/history.ts';
 import { keys } from '../registry/layout.ts';
@@ -15,11 +15,7 @@ export interface HistoryRequest extends PageRequest {
 }
 
 export const historyInput = pageInput.extend({
-  type: z
-    .string()
-    .regex(/^[A-Za-z]{1,40}$/, 'Must be a type of change, such as TenantSuspended')
-    .optional()
-    .describe('Only changes of this type, such as TenantSuspended.'),
+  type: z.enum(CHANGE_TYPES).optional(),
 });
 
 const POSITION = /^\d{4}-[\d\-T:.]{18}Z \w+ \w+$/;

@@ -25,5 +25,8 @@ function explain(issue: z.core.$ZodRawIssue): string | undefined {
   if (issue.code === 'unrecognized_keys')
     return `Unknown field ${issue.keys.slice(0, 5).map(quote).join(', ')}`;
   if (issue.code === 'invalid_type' && issue.input === undefined && issue.path?.length) return 'Required';
+  if (issue.code === 'too_small' && issue.input === '') return 'Must not be empty';
+  if (issue.code === 'too_big' && issue.origin === 'number') return `Must be at most ${issue.maximum}`;
+  if (issue.code === 'too_small' && issue.origin === 'number') return `Must be at least ${issue.minimum}`;
   return undefined;
 }

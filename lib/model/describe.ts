@@ -67,7 +67,7 @@ export const CANCELLATION_TEXTS: Record<Cancellation['outcome'], string> = {
 
 type Details = Record<string, string | undefined>;
 
-const capital = (text: string) => text.charAt(0).toUpperCase() + text.slice(1);
+export const capital = (text: string) => text.charAt(0).toUpperCase() + text.slice(1);
 const transferName = ({ kind, dryRun }: Details) =>
   capital(dryRun ? 'dry run of a move' : (TRANSFER_NAMES[kind as TransferKind] ?? 'transfer'));
 

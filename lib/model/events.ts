@@ -34,23 +34,26 @@ export const LONG_WORK_EVENT_TYPES = ['BackupRequested', 'TransferRequested'] as
 
 export type LongWorkEventType = (typeof LONG_WORK_EVENT_TYPES)[number];
 
-export type EventType =
-  | WorkerEventType
-  | LongWorkEventType
-  | 'TenantActivated'
-  | 'TenantPurged'
-  | 'TenantRotated'
-  | 'TenantReset'
-  | 'SchemaCreated'
-  | 'BackupFinished'
-  | 'TransferFinished'
-  | 'SourceChanged'
-  | 'SourceRemoved'
-  | 'ClusterClosed'
-  | 'ClusterOpened'
-  | 'KeyringRotated'
-  | 'RolloutSucceeded'
-  | 'RolloutFailed';
+export const EVENT_TYPES = [
+  ...WORKER_EVENT_TYPES,
+  ...LONG_WORK_EVENT_TYPES,
+  'TenantActivated',
+  'TenantPurged',
+  'TenantRotated',
+  'TenantReset',
+  'SchemaCreated',
+  'BackupFinished',
+  'TransferFinished',
+  'SourceChanged',
+  'SourceRemoved',
+  'ClusterClosed',
+  'ClusterOpened',
+  'KeyringRotated',
+  'RolloutSucceeded',
+  'RolloutFailed',
+] as const;
+
+export type EventType = (typeof EVENT_TYPES)[number];
 
 export interface DomainEvent {
   type: EventType;

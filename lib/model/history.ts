@@ -1,17 +1,4 @@
-import type { EventType } from './events.ts';
-
-/** Changes that send no event of their own name. */
-type UnannouncedType =
-  | 'BackupDeleted'
-  | 'TransferCancelled'
-  | 'SchemaCancelled'
-  | 'TenantCorrected'
-  | 'QueryCancelRequested'
-  | 'StatementsRequested'
-  | 'ClusterDrainRequested'
-  | 'RepairStarted';
-
-export type ChangeType = EventType | UnannouncedType;
+import { EVENT_TYPES, type EventType } from './events.ts';
 
 /** One entry of the history. */
 export interface Change {
@@ -32,16 +19,36 @@ export type Author = Pick<Change, 'actor' | 'reason'>;
 
 export const DEFAULT_HISTORY_DAYS = 365;
 
-/** These events are also sent just to wake the worker. Where one does report a change, its sender records that. */
-export const UNRECORDED_EVENT_TYPES: EventType[] = [
+/** These only wake the worker, or come with every scheduled backup. */
+const NEVER_RECORDED = [
   'RefillRequested',
   'SweepRequested',
   'MigrationRequested',
   'CheckupRequested',
   'ActivityRequested',
+  'BackupFinished',
+] as const;
+
+/** The others here are also sent again, to wake the worker. So whoever first asks for that work records it. */
+export const UNRECORDED_EVENT_TYPES: EventType[] = [
+  ...NEVER_RECORDED,
   'KeyringRotationRequested',
   'RolloutStarted',
   'BackupRequested',
-  'BackupFinished',
   'TransferRequested',
 ];
+
+export const CHANGE_TYPES = [
+  ...EVENT_TYPES.filter((type) => !(NEVER_RECORDED as readonly string[]).includes(type)),
+  // Changes that send no event of their own name.
+  'BackupDeleted',
+  'TransferCancelled',
+  'SchemaCancelled',
+  'TenantCorrected',
+  'QueryCancelRequested',
+  'StatementsRequested',
+  'ClusterDrainRequested',
+  'RepairStarted',
+] as const;
+
+export type ChangeType = (typeof CHANGE_TYPES)[number];

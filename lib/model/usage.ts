@@ -29,7 +29,7 @@ export interface Counters {
   transactions: number;
   /** In statements that have ended. */
   activeMs: number;
-  /** In statements that PostgreSQL has yet to count, which it does when their transaction ends. */
+  /** In statements that PostgreSQL has yet to report. */
   runningMs: number;
 }
 
@@ -50,6 +50,8 @@ export interface Reading {
   last: Gain;
   /** In the hour of this measurement. */
   hour: Gain & { connections: number };
+  /** Its database is no longer served here. The reading stays until the hour ends, for the sake of `hour`. */
+  left?: boolean;
 }
 
 /** The last measurement of a cluster. */
@@ -78,13 +80,22 @@ export function gainBetween(before: Counters | undefined, after: Counters, ms: n
   return { ms, transactions, busyMs: Math.max(0, activeMs + after.runningMs - before.runningMs) };
 }
 
-/** While a transaction is open, time that has left `runningMs` need not have reached `activeMs`. It must not count twice. */
-export function withUncounted(before: Counters | undefined, after: Counters): Counters {
-  if (!before || gainBetween(before, after, 1) === NO_GAIN) return after;
-  return {
-    ...after,
-    runningMs: Math.max(after.runningMs, before.activeMs + before.runningMs - after.activeMs),
-  };
+/**
+ * PostgreSQL reports a statement's time late: when its transaction ends, and only once its session has touched a table.
+ * This keeps in `runningMs` what has been counted meanwhile, so that it does not count again when it is reported.
+ */
+export function withUnreported(
+  before: Counters | undefined,
+  after: Counters,
+  ms: number,
+  now: { active: number; inTransaction: boolean },
+): Counters {
+  if (!before || gainBetween(before, after, ms) === NO_GAIN) return after;
+  const reported = after.activeMs - before.activeMs;
+  if (reported > 0 && !now.inTransaction) return after;
+  // With nothing reported, all that is known is how many are at work now, as some were before.
+  const presumed = reported === 0 && before.runningMs > 0 ? now.active * ms : 0;
+  return { ...after, runningMs: Math.max(after.runningMs, before.runningMs - reported + presumed) };
 }
 
 export const addGains = (a: Gain, b: Gain): Gain => ({
@@ -98,18 +109,29 @@ export const rounded = (value: number) => Math.round(value * 1000) / 1000;
 export const ratesOf = ({ ms, transactions, busyMs }: Gain): Pick<Usage, 'transactionsPerSecond' | 'busy'> =>
   ms > 0 ? { transactionsPerSecond: rounded((transactions * 1000) / ms), busy: rounded(busyMs / ms) } : {};
 
-export const usageOf = ({ at }: Sample, { sizeBytes, connections, last }: Reading): Usage => ({
+const usageOf = ({ at }: Sample, { sizeBytes, connections, last }: Reading): Usage => ({
   measuredAt: at,
   sizeBytes,
   connections,
   ...ratesOf(last),
 });
 
-/** The hour of each tenant in these samples. One that has only just moved is in two of them. */
+/** A tenant that has just moved is in the samples of two clusters. */
+export function latestOfEach(samples: Sample[]): Map<string, Usage> {
+  const usage = new Map<string, Usage>();
+  for (const sample of samples.toSorted((a, b) => a.at.localeCompare(b.at)))
+    for (const reading of sample.readings)
+      if (!reading.left) usage.set(reading.tenantId, usageOf(sample, reading));
+  return usage;
+}
+
+/** The hour of each tenant in these samples. One that moved in that hour is in two of them. */
 export function hoursOf(samples: Sample[], hour: string): Map<string, HourUsage> {
   const totals = new Map<string, Reading>();
   const within = samples.filter(({ at }) => hourOf(at) === hour).sort((a, b) => a.at.localeCompare(b.at));
-  for (const reading of within.flatMap(({ readings }) => readings)) {
+  const readings = within.flatMap((sample) => sample.readings);
+  // The last one gives the size.
+  for (const reading of [...readings.filter(({ left }) => left), ...readings.filter(({ left }) => !left)]) {
     const earlier = totals.get(reading.tenantId)?.hour ?? { ...NO_GAIN, connections: 0 };
     const connections = Math.max(earlier.connections, reading.hour.connections);
     totals.set(reading.tenantId, { ...reading, hour: { ...addGains(earlier, reading.hour), connections } });

@@ -10,7 +10,7 @@ export interface ServerCounters {
   /** In milliseconds since 1970. */
   clock: number;
   startedAt: string;
-  databases: (Counters & { name: string; connections: number; inTransaction: boolean })[];
+  databases: (Counters & { name: string; connections: number; active: number; inTransaction: boolean })[];
 }
 
 /** `connections` are the app's own. The counters include whatever else has worked there, such as a migration. */
@@ -23,11 +23,12 @@ export async function readCounters(client: pg.Client): Promise<ServerCounters> {
                       pg_stat_get_db_xact_commit(oid) + pg_stat_get_db_xact_rollback(oid) as transactions,
                       round(pg_stat_get_db_active_time(oid)) as "activeMs",
                       coalesce(round(running), 0) as "runningMs", coalesce(connections, 0) as connections,
-                      coalesce(open, false) as "inTransaction"
+                      coalesce(active, 0) as active, coalesce(open, false) as "inTransaction"
                from pg_database left join (
                  select datid, count(*) filter (where usename = datname || '_app' and leader_pid is null) as connections,
                         sum(extract(epoch from clock_timestamp() - state_change) * 1000)
                           filter (where state = 'active' and backend_type = 'client backend') as running,
+                        count(*) filter (where state = 'active' and backend_type = 'client backend') as active,
                         bool_or(xact_start is not null) as open
                  from pg_stat_activity group by datid) a on datid = oid
                where datname ~ '^db_[0-9a-z]{20}$') d) as databases`,

@@ -28,9 +28,18 @@ type ReadingRow = [
   last: Three,
   hour: Three,
   most: number,
+  left?: boolean,
 ];
 
-const toRow = ({ tenantId, sizeBytes, connections, counters, last, hour }: Reading): ReadingRow => [
+const toRow = ({
+  tenantId,
+  sizeBytes,
+  connections,
+  counters,
+  last,
+  hour,
+  left = false,
+}: Reading): ReadingRow => [
   tenantId,
   sizeBytes,
   connections,
@@ -39,9 +48,20 @@ const toRow = ({ tenantId, sizeBytes, connections, counters, last, hour }: Readi
   [last.ms, last.transactions, last.busyMs],
   [hour.ms, hour.transactions, hour.busyMs],
   hour.connections,
+  left,
 ];
 
-function fromRow([tenantId, sizeBytes, connections, oid, counters, last, hour, most]: ReadingRow): Reading {
+function fromRow([
+  tenantId,
+  sizeBytes,
+  connections,
+  oid,
+  counters,
+  last,
+  hour,
+  most,
+  left,
+]: ReadingRow): Reading {
   const gain = ([ms, transactions, busyMs]: Three) => ({ ms, transactions, busyMs });
   const [transactions, activeMs, runningMs] = counters;
   return {
@@ -51,6 +71,7 @@ function fromRow([tenantId, sizeBytes, connections, oid, counters, last, hour, m
     counters: { oid, transactions, activeMs, runningMs },
     last: gain(last),
     hour: { ...gain(hour), connections: most },
+    left,
   };
 }
 

@@ -167,6 +167,7 @@ test('pages and the filter give each entry once, newest first', async () => {
     7, 12,
   ]);
   const { cursor } = await fleet.control.fleetHistory({ limit: 1 });
+  await expect(ofTenant({ type: 'Suspended' })).rejects.toThrow('"TenantSuspended"');
   await expect(ofTenant({ cursor })).rejects.toThrow('Not a cursor of this list');
 });
 

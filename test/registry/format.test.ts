@@ -185,6 +185,63 @@ test('a registry of format 1 is changed, and its keys, holds and claims still co
   expect((await control.status()).tenants).toEqual({ provisioning: 0, active: 1, suspended: 1, deleted: 0 });
 });
 
+test('metadata, limits, names, history and usage of format 1 are read', async () => {
+  const listing = { position: `ACME ${ID}`, text: 'ACME\nACME.COM', status: 'deleted' };
+  const position = `${PAST} 00000000 abcdefgh`;
+  const change = {
+    type: 'TenantDeleted',
+    occurredAt: PAST,
+    actor: 'worker',
+    reason: 'Why',
+    tenantId: ID,
+    domain: 'acme.com',
+    details: { purgeAt: FUTURE },
+  };
+  const rows = (base64) => ({ rows: Buffer.from(base64, 'base64') });
+  const [at, hour] = ['2999-01-01T01:05:00.000Z', '2999-01-01T01:00:00.000Z'];
+  for (const item of [
+    {
+      ...ITEMS.find(({ sk }) => sk === 'tenant'),
+      listing,
+      metadata: '{"plan":"gold"}',
+      limits: { connections: 5 },
+    },
+    { pk: 'name', sk: listing.position, ...listing },
+    { pk: `history#${ID}`, sk: position, duePk: 'history', dueAt: position, ...change },
+    {
+      pk: 'usage#cluster#main',
+      sk: '0',
+      cluster: 'main',
+      at,
+      clock: 1,
+      startedAt: '1',
+      ...rows('eJyLjlYqiTfABIlKOhYQlo6RjqGZsYWJTrSlgYGOKUjE0CBWJ9oMLGloZKBjDGLF6kQbGqELGcfGAgDweRSE'),
+    },
+    {
+      pk: 'usage#hours#00',
+      sk: FUTURE,
+      hour: FUTURE,
+      ...rows('eJyLjlYqiTfABIlKOuYQlo6hjqGeqY6BnpFpbCwA+BwKCg=='),
+    },
+  ])
+    await store({ ...item, format: 1 });
+
+  expect((await control.list({ search: 'cme' })).items).toMatchObject([
+    { metadata: { plan: 'gold' }, limits: { connections: 5 } },
+  ]);
+  expect([(await control.history(ID)).items, (await control.fleetHistory()).items]).toEqual([
+    [change],
+    [change],
+  ]);
+  expect(await control.tenantUsage(ID)).toEqual({
+    latest: { measuredAt: at, sizeBytes: 8_000_000, connections: 2, transactionsPerSecond: 2, busy: 0.5 },
+    hours: [
+      { hour: FUTURE, sizeBytes: 7_000_000, connections: 1, transactionsPerSecond: 1.5, busy: 0.25 },
+      { hour, sizeBytes: 8_000_000, connections: 3, transactionsPerSecond: 1, busy: 0.25 },
+    ],
+  });
+});
+
 test('an item of a later format is refused, not misread or overwritten', async () => {
   await store({ ...ITEMS.find(({ sk }) => sk === 'tenant'), format: 2 });
 

@@ -247,6 +247,23 @@ describe.each(RELEASES)('after an upgrade from $version', (release) => {
       expect(totals).toEqual([{ total: 42 }]);
     });
 
+    test('has tenants that a search finds, and that are measured unless they were adopted', async () => {
+      const domainsOf = ({ items }) => items.map((item) => item.domain ?? item.domains[0]).sort();
+      const all = domainsOf(await now.control.list());
+      expect(all).toContain('adopted.com');
+      await eventually(
+        async () => expect(domainsOf(await now.control.list({ search: '.COM' }))).toEqual(all),
+        90_000,
+      );
+      await eventually(
+        async () =>
+          expect(domainsOf(await now.control.usage())).toEqual(
+            all.filter((domain) => domain !== 'adopted.com'),
+          ),
+        90_000,
+      );
+    }, 200_000);
+
     test('has a spare that a new tenant claims', async () => {
       const tenant = await admin('register', [], { domain: 'claimant.com' });
       expect(tenant.status).toBe('active');
@@ -317,6 +334,16 @@ describe.each(RELEASES)('after an upgrade from $version', (release) => {
       const visited = [];
       await old.tenancy.forEachTenant(({ id }) => visited.push(id));
       expect(visited).toContain(tenant.id);
+    });
+
+    test('serves a tenant that has metadata, under its own limits', async () => {
+      await old.sql('rotated.com', 'select');
+      await now.control.update('rotated.com', {
+        metadata: { plan: 'gold' },
+        limits: { statementTimeoutMs: 9000 },
+      });
+      await settled('rotated.com');
+      expect(await old.sql('rotated.com', 'show statement_timeout')).toEqual([{ statement_timeout: '9s' }]);
     });
 
     test('connects after the password is rotated, and after the keyring is', async () => {

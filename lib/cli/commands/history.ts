@@ -27,6 +27,7 @@ export function historyCommand(define: Define): void {
   define<HistoryFlags>({
     usage: 'history',
     summary: 'show the changes of every tenant and of the fleet, newest first',
+    details: '`tenantdb tenants history` shows those of one tenant.',
     options: options(),
     examples: ['tenantdb history', 'tenantdb history --type TenantPurged --limit 0 --json'],
     run: (session) => show(session, 'history', true),

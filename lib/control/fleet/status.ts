@@ -1,4 +1,5 @@
 import type { TenantStatus } from '../../model/route.ts';
+import type { TenantLimits } from '../../model/settings.ts';
 import type { Failure, TenantRecord } from '../../model/tenant.ts';
 import { fromNow, MINUTE_MS } from '../../model/time.ts';
 import type { TransferKind } from '../../model/transfer.ts';
@@ -22,6 +23,8 @@ export interface FleetStatus {
   spares: { ready: number; target: number };
   clusters: (ClusterDetails & { spares: number; usage?: ClusterUsage })[];
   tenants: Record<TenantStatus, number>;
+  /** Those of a tenant that has none of its own. */
+  limits: Required<TenantLimits>;
   /** How long a deleted tenant can be restored. */
   retentionDays: number;
   /** The last migration of the current release. */
@@ -78,6 +81,7 @@ export async function fleetStatus({ table }: Pick<ControlContext, 'table'>): Pro
       table.page<TenantRecord>(dueWork('timed', fromNow(-OVERDUE_MS))),
     ]);
   const ready = spares.filter((spare) => isAvailable(spare, fleet));
+  const { connections, statementTimeoutMs } = fleet.settings.roleLimits;
   const keyring = keyringDetails(rotation);
   const count = (status: TenantCount['status']) =>
     total(counts.filter((counted) => counted.status === status));
@@ -95,6 +99,7 @@ export async function fleetStatus({ table }: Pick<ControlContext, 'table'>): Pro
       suspended: count('suspended'),
       deleted: count('deleted'),
     },
+    limits: { connections, statementTimeoutMs },
     retentionDays: fleet.settings.retentionDays,
     schemaVersion: fleet.schemaVersion ?? null,
     schemaVersions: byVersion(counts),

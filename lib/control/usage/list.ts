@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { isTenantId } from '../../model/ids.ts';
 import type { TenantStatus } from '../../model/route.ts';
 import type { Listing, TenantRecord } from '../../model/tenant.ts';
-import { type Sample, type Usage, usageOf } from '../../model/usage.ts';
+import { latestOfEach, type Usage } from '../../model/usage.ts';
 import { idAt, type NameFilter, names } from '../../registry/names.ts';
 import { readSettings } from '../../registry/settings.ts';
 import type { Table } from '../../registry/table.ts';
@@ -79,14 +79,6 @@ export async function listUsage(
       ...usage.get(id),
     })),
   };
-}
-
-/** A tenant that has just moved is in the samples of two clusters. */
-export function latestOfEach(samples: Sample[]): Map<string, Usage> {
-  const usage = new Map<string, Usage>();
-  for (const sample of samples.toSorted((a, b) => a.at.localeCompare(b.at)))
-    for (const reading of sample.readings) usage.set(reading.tenantId, usageOf(sample, reading));
-  return usage;
 }
 
 /** The ids of the tenants that pass the filter, in the order of their names. Without a filter, only if `always`. */

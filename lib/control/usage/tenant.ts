@@ -1,8 +1,9 @@
 import { z } from 'zod';
-import { DAY_MS, fromNow } from '../../model/time.ts';
-import { hourOf, hoursOf, type HourUsage, type Usage, USAGE_DAYS, usageOf } from '../../model/usage.ts';
+import { DAY_MS, fromNow, MINUTE_MS } from '../../model/time.ts';
+import { hourOf, hoursOf, type HourUsage, latestOfEach, type Usage, USAGE_DAYS } from '../../model/usage.ts';
+import { readSettings } from '../../registry/settings.ts';
 import { getTenant } from '../../registry/tenants.ts';
-import { readHours, readSample } from '../../registry/usage.ts';
+import { readHours, readSamples } from '../../registry/usage.ts';
 import type { ControlContext } from '../context.ts';
 import { parse } from '../validation.ts';
 
@@ -21,15 +22,30 @@ export async function tenantUsage(
   options: { days?: number } = {},
 ): Promise<UsageOverTime> {
   const { days } = parse(tenantUsageInput, options);
-  const { id, cluster } = await getTenant(table, domainOrId);
+  const { id, cluster, transfer, lastTransfer } = await getTenant(table, domainOrId);
   const since = hourOf(fromNow(-days * DAY_MS));
-  // The sample comes first, so that an hour that ends between the two reads is in one of them.
-  const sample = cluster === undefined ? undefined : await readSample(table, cluster);
+  const hasJustMoved =
+    transfer?.kind === 'move' ||
+    (lastTransfer?.kind === 'move' && lastTransfer.finishedAt > fromNow(-65 * MINUTE_MS));
+  const clusters = hasJustMoved
+    ? (await readSettings(table)).clusters
+    : cluster === undefined
+      ? []
+      : [{ id: cluster }];
+  // The samples come first, so that an hour that ends between the two reads is in one of them.
+  const samples = (await readSamples(table, clusters))
+    .map((sample) => ({ ...sample, readings: sample.readings.filter(({ tenantId }) => tenantId === id) }))
+    .filter(({ readings }) => readings.length > 0);
   const hours = await readHours(table, id, since);
 
-  const reading = sample?.readings.find(({ tenantId }) => tenantId === id);
-  if (!sample || !reading) return { hours };
-  const open = hoursOf([{ ...sample, readings: [reading] }], hourOf(sample.at)).get(id)!;
-  const isNew = open.hour >= since && open.hour > (hours.at(-1)?.hour ?? '');
-  return { latest: usageOf(sample, reading), hours: isNew ? [...hours, open] : hours };
+  const [latest, last] = [
+    latestOfEach(samples).get(id),
+    samples
+      .map(({ at }) => at)
+      .sort()
+      .at(-1),
+  ];
+  const open = last === undefined ? undefined : hoursOf(samples, hourOf(last)).get(id);
+  const isNew = open && open.hour >= since && open.hour > (hours.at(-1)?.hour ?? '');
+  return { ...(latest && { latest }), hours: isNew ? [...hours, open] : hours };
 }

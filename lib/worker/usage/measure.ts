@@ -8,7 +8,7 @@ import {
   ratesOf,
   type Reading,
   type Sample,
-  withUncounted,
+  withUnreported,
 } from '../../model/usage.ts';
 import { withConnection } from '../../postgres/connection.ts';
 import { countConnections } from '../../postgres/server.ts';
@@ -44,21 +44,32 @@ export async function measure(
   const earlier = new Map(before?.readings.map((reading) => [reading.tenantId, reading]));
   const ms = before?.startedAt === server.startedAt ? server.clock - before.clock : 0;
   const isSameHour = before !== undefined && hourOf(before.at) === hourOf(at);
-  const readings = server.databases.flatMap(({ name, connections, inTransaction, ...counted }): Reading[] => {
-    const tenantId = tenantIds.get(name);
-    if (tenantId === undefined || unserved.has(name)) return [];
-    const previous = earlier.get(tenantId);
-    const sizeBytes = sizes.get(name) ?? previous?.sizeBytes;
-    if (sizeBytes === undefined) return [];
-    const counters = inTransaction && ms > 0 ? withUncounted(previous?.counters, counted) : counted;
-    const last = gainBetween(previous?.counters, counters, ms);
-    const sofar = (isSameHour && previous?.hour) || { ...NO_GAIN, connections: 0 };
-    const hour = { ...addGains(sofar, last), connections: Math.max(sofar.connections, connections) };
-    return [{ tenantId, sizeBytes, connections, counters, last, hour }];
-  });
+  const readings = server.databases.flatMap(
+    ({ name, connections, active, inTransaction, ...counted }): Reading[] => {
+      const tenantId = tenantIds.get(name);
+      if (tenantId === undefined || unserved.has(name)) return [];
+      const previous = earlier.get(tenantId);
+      const sizeBytes = sizes.get(name) ?? previous?.sizeBytes;
+      if (sizeBytes === undefined) return [];
+      const counters = withUnreported(previous?.counters, counted, ms, { active, inTransaction });
+      const last = gainBetween(previous?.counters, counters, ms);
+      const sofar = (isSameHour && previous?.hour) || { ...NO_GAIN, connections: 0 };
+      const hour = { ...addGains(sofar, last), connections: Math.max(sofar.connections, connections) };
+      return [{ tenantId, sizeBytes, connections, counters, last, hour }];
+    },
+  );
+
+  for (const { tenantId } of readings) earlier.delete(tenantId);
+  const left = isSameHour ? [...earlier.values()].map((reading) => ({ ...reading, left: true })) : [];
 
   return {
-    sample: { cluster: cluster.id, at, clock: server.clock, startedAt: server.startedAt, readings },
+    sample: {
+      cluster: cluster.id,
+      at,
+      clock: server.clock,
+      startedAt: server.startedAt,
+      readings: [...readings, ...left],
+    },
     usage: {
       measuredAt: at,
       sizeBytes: readings.reduce((sum, { sizeBytes }) => sum + sizeBytes, 0),

@@ -122,6 +122,60 @@ test('a statement that has ended is not counted again when its transaction commi
   expect((await readSample(fleet.table, 'main')).readings[0].hour.busyMs / 1000).toBeCloseTo(2, 0);
 });
 
+test('statements that PostgreSQL holds back, since they touch no table, count while they run and not again', async () => {
+  const fleet = await newFleet();
+  await fleet.register('acme');
+  startOfHour();
+  const client = await work(fleet, 'acme', 1, 'select pg_sleep(0)');
+  let [stopped, statements] = [false, 0];
+  const looping = (async () => {
+    for (; !stopped; statements++) await client.query('select pg_sleep(0.7)');
+  })();
+  await sleep(100);
+  await collect(fleet);
+  // A measurement can fall between two statements.
+  await eventually(
+    async () => (
+      await sleep(2000),
+      await collect(fleet),
+      expect((await latest(fleet, 'acme')).busy).toBeCloseTo(1, 0)
+    ),
+  );
+  stopped = true;
+  await looping;
+  await collect(fleet);
+  await client.end();
+  await sleep(300);
+  await collect(fleet);
+  const { busyMs } = (await readSample(fleet.table, 'main')).readings[0].hour;
+  expect(busyMs - statements * 700).toBeLessThan(1000);
+});
+
+test('a tenant that moves keeps the figures of that hour, and is ranked once', async () => {
+  const other = await startPostgres();
+  afterTest(() => other.close('immediate'));
+  const fleet = await newFleet({
+    clusters: ({ cluster, addCluster }) => [cluster, addCluster('other', other)],
+  });
+  const { id } = await fleet.register('acme', { cluster: 'main' });
+  const after = startOfHour();
+  const clients = [await work(fleet, 'acme', 0), await work(fleet, 'acme', 0)];
+  await collect(fleet);
+  for (const client of clients) await client.end();
+  await fleet.control.move('acme', { cluster: 'other', allowPause: true });
+  await eventually(
+    async () => (await fleet.settle(), (await fleet.control.get(id)).transfer.status === 'succeeded'),
+  );
+
+  for (const minutes of [1, 2, 61]) {
+    expect((await fleet.control.tenantUsage(id)).hours).toMatchObject([{ connections: 2 }]);
+    after(minutes * MINUTE_MS);
+    await collect(fleet);
+    expect((await fleet.control.usage()).items).toMatchObject([{ cluster: 'other', connections: 0 }]);
+  }
+  expect((await fleet.control.tenantUsage(id)).hours).toMatchObject([{ connections: 2 }, { connections: 0 }]);
+}, 120_000);
+
 test('a reset of the counters, a restart and another database give no rate rather than a false one', async () => {
   const postgres = await startPostgres();
   afterTest(() => postgres.close('immediate'));
