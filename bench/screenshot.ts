@@ -15,7 +15,7 @@ await withRig(async (rig) => {
   const [url, browser] = [await consoleOn(rig, fleet), await launchBrowser()];
   rig.teardown.add(() => browser.close());
   const page = await browser.newPage({
-    viewport: { width: 1280, height: 800 },
+    viewport: { width: 1280, height: 850 },
     deviceScaleFactor: 1.5,
     timezoneId: 'UTC',
   });

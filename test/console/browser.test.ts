@@ -218,6 +218,67 @@ withChromium('the console', () => {
     expect((await control.history('acme.com', { type: 'StatementsRequested' })).items).toHaveLength(1);
   });
 
+  test("a tenant's other actions reach the fleet", async () => {
+    const row = (text) => tab.page.locator('tr, .row').filter({ hasText: text });
+    await open('/tenants/acme.com/backups');
+    await act('Verify…', 'Verify', {}, row('On request'));
+    await see(/On request, verified/);
+    await act('Delete…', 'Delete backup', { 'Type acme.com': 'acme.com' }, row('What a restore replaced'));
+    expect((await control.listBackups('acme.com')).items).toMatchObject([{ origin: 'requested' }]);
+
+    await button('Clone…', row('On request')).click();
+    await tab.page.getByLabel('Domain').fill('training');
+    await tab.page.getByLabel('Make it a sandbox').check();
+    await button('Clone').click();
+    await tab.page.getByRole('heading', { name: 'training' }).waitFor();
+    await link('Settings').click();
+    await settled('training');
+    expect(await contactsOf('training')).toEqual(['Before']);
+
+    await act('Add domain…', 'Add domain', { Domain: 'Übung.example' });
+    await act('Remove…', 'Remove domain', {}, row('xn--bung-zra.example'));
+    await act('Change password…', 'Change password');
+    await act('Reset…', 'Reset sandbox', { 'Type training': 'training' });
+    await settled('training');
+    expect(await contactsOf('training')).toEqual([]);
+    // Nothing listens on port 1.
+    await act('Recover…', 'Recover', {
+      Host: '127.0.0.1',
+      Port: '1',
+      'Its admin': 'u',
+      Password: 'p',
+      'Type training': 'training',
+    });
+    await see('ECONNREFUSED');
+    const blocker = await connectAs('training');
+    await blocker.query('begin');
+    await act('Move…', 'Move');
+    await act('Stop…', 'Stop it');
+    await see('It was cancelled');
+    await blocker.query('commit');
+    await act('Add schema…', 'Add schema', { Name: 'north' });
+    await row('north').waitFor();
+
+    const { items } = await control.history('training');
+    expect(
+      items
+        .filter(({ actor }) => actor !== 'worker')
+        .map(({ type }) => type)
+        .reverse(),
+    ).toEqual([
+      'TenantRegistered',
+      'DomainAdded',
+      'DomainRemoved',
+      'TenantRotationRequested',
+      'TenantResetRequested',
+      'TransferRequested',
+      'TransferRequested',
+      'TransferCancelled',
+      'SchemaRequested',
+    ]);
+    for (const operation of ['delete', 'purge']) await control[operation]('training');
+  });
+
   test('names, metadata, reasons and errors stay text, and a failed rollout needs attention', async () => {
     await open('/tenants/globex.com/settings');
     await act('Rename…', 'Rename', { Name: MARKUP, Reason: MARKUP });
@@ -288,13 +349,7 @@ withChromium('the console', () => {
     }
   });
 
-  test('a cluster is closed and opened, and a tenant deleted, brought back and purged', async () => {
-    await open('/clusters');
-    const cluster = tab.page.getByRole('region', { name: 'local-1' });
-    await act('Close…', 'Close cluster', {}, cluster);
-    expect((await control.status()).clusters.map(({ closed }) => closed)).toEqual([true, false]);
-    await act('Open…', 'Open cluster', {}, cluster);
-
+  test('a tenant is deleted, brought back and purged, and a cluster closed, opened and drained', async () => {
     await open('/tenants/globex.com/settings');
     const typed = { 'Type globex.com': 'globex.com' };
     await act('Delete…', 'Delete tenant', { ...typed, Reason: 'By mistake' });
@@ -307,6 +362,14 @@ withChromium('the console', () => {
     await act('Purge…', 'Purge tenant', { ...typed, Reason: 'Erasure request 42' });
     await see('This tenant was purged');
     await see('Erasure request 42');
+
+    await open('/clusters');
+    const cluster = tab.page.getByRole('region', { name: 'local-1' });
+    await act('Close…', 'Close cluster', {}, cluster);
+    expect((await control.status()).clusters.map(({ closed }) => closed)).toEqual([true, false]);
+    await act('Open…', 'Open cluster', {}, cluster);
+    await act('Drain…', 'Drain cluster', { 'Type local-1': 'local-1' }, cluster);
+    await cluster.getByText('drained').waitFor();
   });
 
   test('the list is paged and sorted through its address', async () => {
@@ -357,6 +420,9 @@ withChromium('the console', () => {
     await button('Try again').click();
     await see('local-2');
     await site.stop();
+    const lookAgain = () =>
+      page.evaluate("document.dispatchEvent(new Event('visibilitychange', { bubbles: true }))");
+    await lookAgain();
     await see(/The console has stopped.*may be out of date/);
     await see('local-2');
 
@@ -365,6 +431,7 @@ withChromium('the console', () => {
     const other = await page.context().newPage();
     await other.goto(site.url);
     await other.getByText('Needs attention').waitFor();
+    await lookAgain();
     await see('This tab has no token');
   });
 });

@@ -26,7 +26,8 @@ export function useBrowser(url) {
       const dialog = tab.page.getByRole('dialog');
       for (const [label, value] of Object.entries(fields)) await dialog.getByLabel(label).fill(value);
       await tab.button(verb, dialog).click();
-      await dialog.waitFor({ state: 'detached' });
+      await tab.page.locator('body:not(:has(dialog)), dialog [role=alert]').waitFor();
+      expect(await dialog.getByRole('alert').allInnerTexts()).toEqual([]);
     },
 
     /** What axe finds in the view, in both themes, once it has loaded. */

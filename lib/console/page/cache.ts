@@ -61,5 +61,8 @@ export const refresh = () => cache.invalidateQueries({ queryKey: ['read'] });
 /** `live` is for a view that shows work under way. */
 export const useStatus = ({ live = false } = {}) =>
   useRead('status', [], {
-    live: ({ rollout, transfers }) => live && (rollout?.status === 'running' || transfers.length > 0),
+    live: ({ rollout, transfers, clusters }) =>
+      live &&
+      (transfers.length > 0 ||
+        [rollout, ...clusters.map(({ drain }) => drain)].some((work) => work?.status === 'running')),
   });

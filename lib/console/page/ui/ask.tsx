@@ -86,6 +86,7 @@ function Dialog({
   const { title, text, fields, verb, danger, typed, unrecorded } = question;
   const dialog = useRef<HTMLDialogElement>(null);
   const [isBusy, setBusy] = useState(false);
+  const [isDry, setDry] = useState(false);
   const [error, setError] = useState<string>();
   useLayoutEffect(() => {
     const element = dialog.current!;
@@ -97,7 +98,8 @@ function Dialog({
 
   async function submit(form: HTMLFormElement) {
     const values = Object.fromEntries([...new FormData(form)].filter(([, value]) => value !== '')) as Values;
-    if (typed && values.typed?.trim() !== typed) return setError(`Type ${typed} to go ahead.`);
+    if (typed && !isSameName(values.typed?.trim() ?? '', typed))
+      return setError(`Type ${typed} to go ahead.`);
     setBusy(true);
     setError(undefined);
     try {
@@ -122,6 +124,7 @@ function Dialog({
     >
       <form
         onKeyDown={keepEnterHarmless}
+        onChange={(event) => setDry(new FormData(event.currentTarget).has('dryRun'))}
         onSubmit={(event) => {
           event.preventDefault();
           if (!isBusy) void submit(event.currentTarget);
@@ -156,7 +159,7 @@ function Dialog({
             Not now
           </button>
           <button class={danger ? 'primary danger' : 'primary'} aria-disabled={isBusy}>
-            {isBusy ? 'Working…' : verb}
+            {isBusy ? 'Working…' : isDry ? 'Start dry run' : verb}
           </button>
         </div>
       </form>
@@ -169,3 +172,8 @@ function keepEnterHarmless(event: KeyboardEvent): void {
   const isChoice = (event.target as Element).matches('[type=checkbox]');
   if (event.key === 'Enter' && (event.repeat || isChoice)) event.preventDefault();
 }
+
+/** A domain is stored in punycode, and may be typed as people write it. */
+const isSameName = (given: string, name: string) =>
+  given === name ||
+  (name.includes('xn--') && URL.canParse(`http://${given}`) && new URL(`http://${given}`).host === name);

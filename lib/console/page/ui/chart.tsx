@@ -38,9 +38,9 @@ export function Chart({ title, latest, times, values, format, steps }: ChartProp
       {
         width: element.clientWidth,
         height: HEIGHT,
-        padding: [8, 14, 0, 0],
+        padding: [8, 20, 0, 0],
         legend: { show: false },
-        cursor: { y: false, drag: { x: false }, sync: { key: 'usage' } },
+        cursor: { x: false, y: false, drag: { x: false }, sync: { key: 'usage' } },
         scales: { y: { range: [0, Math.max(1, Math.ceil(most / step)) * step] } },
         axes: [
           {

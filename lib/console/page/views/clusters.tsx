@@ -14,7 +14,7 @@ type Cluster = FleetStatus['clusters'][number];
 
 export const ClustersView = () => (
   <Page title="Clusters" subtitle="The PostgreSQL servers. Add or remove one in your CDK app.">
-    <Loaded query={useStatus()}>
+    <Loaded query={useStatus({ live: true })}>
       {({ clusters, stuck }) =>
         clusters.map((cluster) => (
           <ClusterCard
@@ -71,6 +71,11 @@ function ClusterCard({ cluster, fault }: { cluster: Cluster; fault?: string }) {
           </p>
         </Notice>
       ))}
+      {drain?.status === 'done' && databases > 0 && (
+        <Notice tone="info">
+          <p>No tenant is served here. The databases that they left are dropped after a day.</p>
+        </Notice>
+      )}
       <div class="stats">
         <Share label="Databases" value={databases} of={capacity} note={`, ${count(spares, 'spare')}`} />
         {usage ? (

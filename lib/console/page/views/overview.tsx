@@ -106,7 +106,11 @@ function Leaders({ title, sort }: { title: string; sort: 'size' | 'activity' }) 
                     <Bar label={title} value={usage[figure] ?? 0} of={items[0]?.[figure] || 1} />
                   </div>
                   <span class="muted">
-                    {sort === 'size' ? bytes(usage.sizeBytes ?? 0) : `${rate(usage.busy ?? 0)} busy`}
+                    {sort === 'size'
+                      ? bytes(usage.sizeBytes ?? 0)
+                      : usage.busy === undefined
+                        ? '–'
+                        : `${rate(usage.busy)} busy`}
                   </span>
                 </li>
               ))}

@@ -59,16 +59,18 @@ export function Transfer({
       </Row>
     );
   }
+  // In the other steps, the bytes are those of an earlier one.
+  const copied = transfer.step === 'copying' || transfer.step === 'loading' ? progress : undefined;
   const text = (
     <>
       <span class="sentence" role="status">
-        {stepOf(transfer)}
+        {stepOf({ ...transfer, progress: copied })}
         {backup && `, from the backup ${backup}`}
       </span>
       {tenant.failure && !transfer.otherWorkPending && (
-        <p class="bad">{tenant.failure.message} It will be tried again.</p>
+        <p class="bad">It will be tried again, after this error: {tenant.failure.message}</p>
       )}
-      <Bar label={`Progress of the ${nameOf(transfer)}`} value={progress?.bytes} of={progress?.totalBytes} />
+      <Bar label={`Progress of the ${nameOf(transfer)}`} value={copied?.bytes} of={copied?.totalBytes} />
     </>
   );
   return (

@@ -137,7 +137,7 @@ const restore = ({ id, domains: [domain] }: TenantDetails, backup: BackupDetails
 
 const verify = ({ id, domains }: TenantDetails, backup: BackupDetails): Question => ({
   title: `Verify this backup of ${domains[0]}?`,
-  text: `The backup from ${exactTime(backup.createdAt)} is restored into a scratch database, which is then dropped. The tenant is not touched.`,
+  text: `The backup from ${exactTime(backup.createdAt)} is restored into a scratch database, which is then dropped. This is called a drill. The tenant is not touched.`,
   verb: 'Verify',
   run: ({ reason }) => admin.verifyBackup(id, backup.id, { reason }).then(() => 'Verifying the backup.'),
 });

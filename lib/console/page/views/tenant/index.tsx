@@ -3,6 +3,7 @@ import { useEffect, useRef } from 'preact/hooks';
 import { Link } from 'wouter-preact';
 import { navigate } from 'wouter-preact/use-browser-location';
 import type { TenantDetails } from '../../../../control/tenants/get.ts';
+import { capital } from '../../../../model/describe.ts';
 import { oneOf, tenantHref } from '../../address.ts';
 import { Problem } from '../../admin.ts';
 import { refresh, useRead, useStatus } from '../../cache.ts';
@@ -48,7 +49,7 @@ export function TenantView({ tenant: key, tab: asked }: { tenant: string; tab?: 
       title={tenant?.name ?? 'Tenant'}
       parent={PARENT}
       badge={tenant && <Badges tenant={tenant} />}
-      subtitle={tenant?.domains.join(', ')}
+      subtitle={tenant?.domains.join() !== tenant?.name && tenant?.domains.join(', ')}
       actions={tenant && <Actions tenant={tenant} />}
     >
       <Loaded query={query}>
@@ -58,11 +59,10 @@ export function TenantView({ tenant: key, tab: asked }: { tenant: string; tab?: 
               {TABS.map((name) => (
                 <Link
                   key={name}
-                  class="sentence"
                   href={tenantHref(tenant.id, name === 'overview' ? '' : name)}
                   aria-current={name === tab ? 'page' : undefined}
                 >
-                  {name}
+                  {capital(name)}
                 </Link>
               ))}
             </nav>
@@ -147,7 +147,11 @@ function Notices({ tenant, always }: { tenant: TenantDetails; always: boolean })
       {failure && (isRunning ? transfer.otherWorkPending : pending) && (
         <Notice tone="bad">
           <p>
-            {failure.message} The worker first failed <Time at={failure.since} />, and will try again.
+            {failure.message}
+            <br />
+            <span class="muted">
+              The worker first failed <Time at={failure.since} />, and will try again.
+            </span>
           </p>
         </Notice>
       )}

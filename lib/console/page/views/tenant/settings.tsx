@@ -41,7 +41,13 @@ export function Settings({ tenant }: { tenant: TenantDetails }) {
             {!isDeleted && button(editMetadata, 'Edit metadata…')}
           </Row>
           {!adopted && (
-            <Row title="Limits" text={<span class="sentence">{limitsText(limits ?? {})}</span>}>
+            <Row
+              title="Limits"
+              text={
+                fleet &&
+                `${limitsText({ ...fleet.limits, ...limits })}${limits ? '' : ', as for the whole fleet'}`
+              }
+            >
               {isServed && button(editLimits, 'Edit limits…')}
             </Row>
           )}
@@ -144,7 +150,7 @@ const editMetadata = ({ id, metadata, domains }: TenantDetails): Question => ({
   },
 });
 
-const editLimits = ({ id, limits, domains }: TenantDetails): Question => ({
+const editLimits = ({ id, limits, domains }: TenantDetails, fleet: FleetStatus): Question => ({
   title: `Limits of ${domains[0]}`,
   text: "PostgreSQL enforces them. Its idle connections are replaced, and a request over a limit fails. Leave a field empty for the fleet's limit.",
   fields: (
@@ -154,6 +160,7 @@ const editLimits = ({ id, limits, domains }: TenantDetails): Question => ({
         label="Connections"
         type="number"
         min={1}
+        placeholder={String(fleet.limits.connections)}
         defaultValue={limits?.connections}
       />
       <Input
@@ -162,6 +169,7 @@ const editLimits = ({ id, limits, domains }: TenantDetails): Question => ({
         hint="0 is no limit."
         type="number"
         min={0}
+        placeholder={String(fleet.limits.statementTimeoutMs)}
         defaultValue={limits?.statementTimeoutMs}
       />
     </div>

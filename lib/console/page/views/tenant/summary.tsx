@@ -2,7 +2,7 @@ import { Gauge } from 'lucide-preact';
 import { useMemo } from 'preact/hooks';
 import type { TenantDetails } from '../../../../control/tenants/get.ts';
 import type { UsageOverTime } from '../../../../control/usage/tenant.ts';
-import { bytes, limitsText } from '../../../../model/describe.ts';
+import { bytes, limitsText, rate } from '../../../../model/describe.ts';
 import { oneOf, useAddress } from '../../address.ts';
 import { useRead } from '../../cache.ts';
 import { Chart } from '../../ui/chart.tsx';
@@ -13,7 +13,7 @@ import { Time } from '../../ui/values.tsx';
 const PERIODS = { 1: '24 hours', 7: '7 days', 30: '30 days' };
 const HOUR_S = 3600;
 
-const short = (value: number) => String(Number(value.toPrecision(3)));
+const short = (value: number) => String(Number(rate(value)));
 const stepsFrom = (power: number) =>
   Array.from({ length: 9 }, (_, n) => [1, 2, 5].map((first) => Number(`${first}e${power + n}`))).flat();
 const BYTE_STEPS = [20, 30, 40].flatMap((power) =>
