@@ -38,7 +38,6 @@ interface Reply {
 export interface Console {
   /** It holds the token, after a `#`. */
   url: string;
-
   stop(this: void): Promise<void>;
 }
 

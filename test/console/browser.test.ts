@@ -1,6 +1,7 @@
 // The console in Chromium, on a whole local stack. The tests share it, and run in order.
 
-import { cpSync, writeFileSync } from 'node:fs';
+import { spawn } from 'node:child_process';
+import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { jest } from '@jest/globals';
 import pg from 'pg';
@@ -82,6 +83,25 @@ withChromium('the console', () => {
     await see('No tenants yet');
     expect(tab.path()).toBe('/tenants');
     expect(await tab.violations()).toEqual([]);
+  });
+
+  test('the file that the command opens leads into the console', async () => {
+    const [browser, opened] = ['browser', 'opened'].map((name) => join(tempFolder(), name));
+    writeFileSync(browser, `#!/bin/sh\necho "$1" > ${opened}.new && mv ${opened}.new ${opened}\n`, {
+      mode: 0o755,
+    });
+    const child = spawn(process.execPath, ['bin/tenantdb.ts', 'console', '--url', stack.url], {
+      env: { ...process.env, BROWSER: browser },
+    });
+    try {
+      await tab.page.goto(await eventually(() => readFileSync(opened, 'utf8').trim(), 90_000), {
+        waitUntil: 'commit',
+      });
+      await see('Needs attention');
+    } finally {
+      await tab.page.close();
+      child.kill();
+    }
   });
 
   test('a refusal is shown in the dialog, which keeps what was typed', async () => {

@@ -66,7 +66,7 @@ export function useBrowser(url) {
     );
     context.on(
       'request',
-      (request) => request.url().startsWith('http://127.0.0.1:') || faults.push(request.url()),
+      (request) => /^(http:\/\/127\.0\.0\.1:|file:)/.test(request.url()) || faults.push(request.url()),
     );
     tab.page = await context.newPage();
   });

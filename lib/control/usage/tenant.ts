@@ -1,7 +1,9 @@
 import { z } from 'zod';
+import type { TenantRecord } from '../../model/tenant.ts';
 import { DAY_MS, fromNow, MINUTE_MS } from '../../model/time.ts';
 import { hourOf, hoursOf, type HourUsage, latestOfEach, type Usage, USAGE_DAYS } from '../../model/usage.ts';
 import { readSettings } from '../../registry/settings.ts';
+import type { Table } from '../../registry/table.ts';
 import { getTenant } from '../../registry/tenants.ts';
 import { readHours, readSamples } from '../../registry/usage.ts';
 import type { ControlContext } from '../context.ts';
@@ -22,30 +24,31 @@ export async function tenantUsage(
   options: { days?: number } = {},
 ): Promise<UsageOverTime> {
   const { days } = parse(tenantUsageInput, options);
-  const { id, cluster, transfer, lastTransfer } = await getTenant(table, domainOrId);
+  const tenant = await getTenant(table, domainOrId);
+  const { id } = tenant;
   const since = hourOf(fromNow(-days * DAY_MS));
-  const hasJustMoved =
-    transfer?.kind === 'move' ||
-    (lastTransfer?.kind === 'move' && lastTransfer.finishedAt > fromNow(-65 * MINUTE_MS));
-  const clusters = hasJustMoved
-    ? (await readSettings(table)).clusters
-    : cluster === undefined
-      ? []
-      : [{ id: cluster }];
   // The samples come first, so that an hour that ends between the two reads is in one of them.
-  const samples = (await readSamples(table, clusters))
+  const samples = (await readSamples(table, await clustersOf(table, tenant)))
     .map((sample) => ({ ...sample, readings: sample.readings.filter(({ tenantId }) => tenantId === id) }))
     .filter(({ readings }) => readings.length > 0);
   const hours = await readHours(table, id, since);
 
-  const [latest, last] = [
-    latestOfEach(samples).get(id),
-    samples
-      .map(({ at }) => at)
-      .sort()
-      .at(-1),
-  ];
+  const latest = latestOfEach(samples).get(id);
+  const last = samples
+    .map(({ at }) => at)
+    .sort()
+    .at(-1);
   const open = last === undefined ? undefined : hoursOf(samples, hourOf(last)).get(id);
   const isNew = open && open.hour >= since && open.hour > (hours.at(-1)?.hour ?? '');
   return { ...(latest && { latest }), hours: isNew ? [...hours, open] : hours };
+}
+
+/** After a move, the start of the hour is in the sample of the cluster that it left, which its record does not name. */
+async function clustersOf(
+  table: Table,
+  { cluster, transfer, lastTransfer }: TenantRecord,
+): Promise<{ id: string }[]> {
+  const hasJustMoved = lastTransfer?.kind === 'move' && lastTransfer.finishedAt > fromNow(-65 * MINUTE_MS);
+  if (hasJustMoved || transfer?.kind === 'move') return (await readSettings(table)).clusters;
+  return cluster === undefined ? [] : [{ id: cluster }];
 }

@@ -51,8 +51,10 @@ export async function measure(
       const previous = earlier.get(tenantId);
       const sizeBytes = sizes.get(name) ?? previous?.sizeBytes;
       if (sizeBytes === undefined) return [];
-      const counters = withUnreported(previous?.counters, counted, ms, { active, inTransaction });
-      const last = gainBetween(previous?.counters, counters, ms);
+      // The counters of one that had left are from longer ago than `ms`.
+      const known = previous?.left ? undefined : previous?.counters;
+      const counters = withUnreported(known, counted, ms, { active, inTransaction });
+      const last = gainBetween(known, counters, ms);
       const sofar = (isSameHour && previous?.hour) || { ...NO_GAIN, connections: 0 };
       const hour = { ...addGains(sofar, last), connections: Math.max(sofar.connections, connections) };
       return [{ tenantId, sizeBytes, connections, counters, last, hour }];

@@ -124,6 +124,10 @@ test('PostgreSQL refuses a connection over the limit, until the limit is lifted'
   const url = await fleet.urlOf('acme');
   for (const client of [await connect(url), await connect(url)]) await client.query('begin');
   await expect(connect(url)).rejects.toMatchObject({ code: '53300' });
+  await expect(newContainer(fleet).ask('acme')).rejects.toMatchObject({
+    statusCode: 503,
+    message: 'acme has as many connections as its role is allowed.',
+  });
 
   expect((await fleet.control.update('acme', { limits: { connections: null } })).limits).toEqual({
     statementTimeoutMs: 5000,
