@@ -58,14 +58,14 @@ export async function listUsage(
   const measuring = readSamples(table, clusters).then(latestOfEach);
   const filter = { search, status };
 
-  const [usage, found] = await Promise.all([
-    measuring,
-    sort === 'name' && cluster === undefined
-      ? tenantsByName(table, filter, page)
-      : Promise.all([measuring, matching(table, filter, sort === 'name')]).then(([usage, matches]) =>
-          rankedPage(table, ranksOf(usage, matches, sort), page),
-        ),
-  ]);
+  const findPage = async () => {
+    // Only the measurements say which cluster holds a tenant, and how it ranks. The order of names needs neither.
+    if (sort === 'name' && cluster === undefined) return tenantsByName(table, filter, page);
+    const [usage, matches] = await Promise.all([measuring, matching(table, filter, sort === 'name')]);
+    return rankedPage(table, ranksOf(usage, matches, sort), page);
+  };
+
+  const [usage, found] = await Promise.all([measuring, findPage()]);
   const stillMatches = (tenant: TenantRecord) =>
     (status ?? tenant.status) === tenant.status && (cluster ?? tenant.cluster) === tenant.cluster;
   return {

@@ -1,11 +1,13 @@
 import { useEffect, useRef, useState } from 'preact/hooks';
 import uPlot from 'uplot';
 import { onThemeChange } from '../theme.tsx';
+import { Time } from './values.tsx';
 
 interface ChartProps {
   title: string;
   /** What the heading shows while the pointer is elsewhere. */
   latest: number | undefined;
+  measuredAt: string | undefined;
   /** In seconds since 1970. */
   times: number[];
   values: (number | null)[];
@@ -18,7 +20,7 @@ const HEIGHT = 132;
 const HOUR = new Intl.DateTimeFormat('en-GB', { hour: '2-digit', minute: '2-digit' });
 const DAY = new Intl.DateTimeFormat('en-GB', { day: 'numeric', month: 'short' });
 
-export function Chart({ title, latest, times, values, format, steps }: ChartProps) {
+export function Chart({ title, latest, measuredAt, times, values, format, steps }: ChartProps) {
   const box = useRef<HTMLDivElement>(null);
   const [hovered, setHovered] = useState<number | null>();
   const known = values.filter((value) => value !== null);
@@ -104,7 +106,15 @@ export function Chart({ title, latest, times, values, format, steps }: ChartProp
         <strong>{shown === null || shown === undefined ? '–' : format(shown)}</strong>
       </div>
       <small class="muted">
-        {time === undefined ? 'now' : `${DAY.format(time * 1000)}, ${HOUR.format(time * 1000)}`}
+        {time === undefined ? (
+          measuredAt ? (
+            <Time at={measuredAt} />
+          ) : (
+            'not measured lately'
+          )
+        ) : (
+          `${DAY.format(time * 1000)}, ${HOUR.format(time * 1000)}`
+        )}
       </small>
       <div ref={box} class="plot" role="img" aria-label={`${title} by the hour: ${range}`} />
     </div>

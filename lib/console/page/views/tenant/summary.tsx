@@ -72,7 +72,6 @@ export function Summary({ tenant }: { tenant: TenantDetails }) {
               Limits: !adopted && <span class="sentence">{limitsText(limits ?? {})}</span>,
               Created: <Time at={createdAt} exact />,
               Removed: expiresAt && <Time at={expiresAt} exact />,
-              Measured: usage.data?.latest && <Time at={usage.data.latest.measuredAt} />,
             }}
           />
         </div>
@@ -99,6 +98,7 @@ function Charts({ usage: { latest, hours }, days }: { usage: UsageOverTime; days
           key={figure}
           title={title}
           latest={latest?.[figure]}
+          measuredAt={latest?.measuredAt}
           times={times}
           values={series[index]!}
           format={format}
