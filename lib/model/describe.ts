@@ -92,7 +92,7 @@ const CHANGE_TEXTS: Partial<
 > = {
   TenantRegistered: ({ clonedFrom }) => ['Registered', clonedFrom && `as a clone of ${clonedFrom}`],
   TenantUpdated: updateText,
-  TenantRestored: 'Deletion undone',
+  TenantRestored: 'Brought back',
   TenantRotationRequested: 'New password requested',
   TenantRotated: 'Password changed',
   TenantCorrected: 'Corrected, since the registry was older than the database',

@@ -14,8 +14,8 @@ import { DEFAULT_SETTINGS } from '../../lib/model/settings.ts';
 import { Keyring } from '../../lib/registry/keyring.ts';
 import { commit } from '../../lib/registry/commit.ts';
 import { Table } from '../../lib/registry/table.ts';
-import { getTenant, newTenantWrites } from '../../lib/registry/tenants.ts';
-import { eventually, tempFolder } from '../support/servers.ts';
+import { findTenant, getTenant, newTenantWrites, purgeWrites } from '../../lib/registry/tenants.ts';
+import { eventually, query, tempFolder } from '../support/servers.ts';
 import { useBrowser, withChromium } from './support.ts';
 
 jest.setTimeout(240_000);
@@ -40,6 +40,7 @@ withChromium('the console', () => {
   const settled = (tenant) =>
     eventually(async () => ((found) => !found.pending && found)(await control.get(tenant)), 90_000);
   const rows = () => tab.page.locator('tbody tr');
+  const row = (text) => tab.page.locator('tr, .row').filter({ hasText: text });
   const firstCells = () => tab.page.locator('tbody td:first-child').allInnerTexts();
   async function connectAs(tenant) {
     const { database } = await getTenant(table, tenant);
@@ -239,7 +240,6 @@ withChromium('the console', () => {
   });
 
   test("a tenant's other actions reach the fleet", async () => {
-    const row = (text) => tab.page.locator('tr, .row').filter({ hasText: text });
     await open('/tenants/acme.com/backups');
     await act('Verify…', 'Verify', {}, row('On request'));
     await see(/On request, verified/);
@@ -299,6 +299,48 @@ withChromium('the console', () => {
     for (const operation of ['delete', 'purge']) await control[operation]('training');
   });
 
+  test('a database that the registry has forgotten is given back, but only to its own tenant', async () => {
+    await control.register({ domain: 'initech.com' });
+    const { id, database } = await settled('initech.com');
+    await api('initech.com', '/contacts', { name: 'Kept' });
+    // A claimed spare says whose it is only once the worker has marked it.
+    await eventually(async () => {
+      const tenant = await getTenant(table, id);
+      return !!tenant.marked && !tenant.dueAt && commit(table, purgeWrites(tenant)).then(() => true);
+    });
+
+    await open('/');
+    await see(`No tenant has the database ${database}`);
+    await see('It was that of initech.com.');
+    await button('Give back…').click();
+    await tab.page.getByLabel('Domain').fill('stranger.com');
+    await button('Give back').click();
+    await see('belongs to initech.com, not to stranger.com');
+    await button('Not now').click();
+    await act('Give back…', 'Give back');
+    expect(await settled('initech.com')).toMatchObject({ id, database, status: 'active' });
+    expect(await contactsOf('initech.com')).toEqual(['Kept']);
+  });
+
+  test('a drift check names what was made by hand, and a schema that cannot be made is withdrawn', async () => {
+    const { cluster, database } = await control.get('initech.com');
+    const { adminUrl } = stack.clusters.find(({ id }) => id === cluster);
+    await query(adminUrl, 'create schema by_hand; create table by_hand.notes ()', [], database);
+
+    await open('/rollouts');
+    await act('Check for drift…', 'Check');
+    await see('extra schema by_hand');
+    expect(await tab.violations()).toEqual([]);
+    await link('initech.com').click();
+    await link('Settings').click();
+    await act('Add schema…', 'Add schema', { Name: 'by_hand' });
+    await see('Choose another name');
+    await act('Withdraw…', 'Withdraw', {}, row('by_hand'));
+    expect((await control.listSchemas('initech.com')).items).toEqual([]);
+    for (const operation of ['delete', 'purge']) await control[operation]('initech.com');
+    await eventually(async () => !(await findTenant(table, 'initech.com')));
+  });
+
   test('names, metadata, reasons and errors stay text, and a failed rollout needs attention', async () => {
     await open('/tenants/globex.com/settings');
     await act('Rename…', 'Rename', { Name: MARKUP, Reason: MARKUP });
@@ -308,11 +350,12 @@ withChromium('the console', () => {
       join(migrations, '002_bad.sql'),
       `do $$ begin if exists (select from contacts) then raise '${MARKUP}'; end if; end $$;`,
     );
+    const { items: rollouts } = await control.listRollouts();
     await link('Rollouts and moves').click();
     await button('Start a rollout…').click();
     await tab.page.getByLabel('Dry run').press('Enter');
     await button('Not now').click();
-    expect((await control.listRollouts()).items).toHaveLength(1);
+    expect((await control.listRollouts()).items).toHaveLength(rollouts.length);
     await act('Start a rollout…', 'Start rollout');
     await see('002_bad');
     await see(MARKUP);
