@@ -35,6 +35,11 @@ export class StaleWrite extends Error {
   override readonly name = 'StaleWrite';
 }
 
+/** For `catch`, where a write may be left to whoever changed the item first. */
+export function ignoreStale(error: unknown): void {
+  if (!(error instanceof StaleWrite)) throw error;
+}
+
 export const isNew: Condition = { text: 'attribute_not_exists(pk)' };
 
 export const hasRevision = (revision: number): Condition => ({
@@ -152,11 +157,11 @@ export async function commit(table: Table, given: Write[]): Promise<void> {
   }
 }
 
-/** For writes that need not happen together. */
-export async function commitInParts(table: Table, writes: Write[]): Promise<void> {
-  for (let start = 0; start < writes.length; start += 100)
-    await commit(table, writes.slice(start, start + 100));
-}
+/** Splits writes that need not happen together into as few transactions as hold them. */
+export const inParts = (writes: Write[]): Write[][] =>
+  Array.from({ length: Math.ceil(writes.length / 100) }, (_, part) =>
+    writes.slice(part * 100, (part + 1) * 100),
+  );
 
 /** Runs a read and its commit again for as long as someone else writes in between. */
 export async function retryOnConflict<T>(readAndCommit: () => Promise<T>): Promise<T> {

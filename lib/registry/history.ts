@@ -1,5 +1,5 @@
 import type { Change } from '../model/history.ts';
-import { commitInParts, put, remove, type Write } from './commit.ts';
+import { commit, inParts, put, remove, type Write } from './commit.ts';
 import { HISTORY_LIST, INDEXES, keys } from './layout.ts';
 import { inPartition, type Query, type Table } from './table.ts';
 
@@ -41,5 +41,5 @@ export async function anonymizeHistory(table: Table, tenantId: string): Promise<
     const key = changeListKey(tenantId, bare.dueAt);
     writes.push(put(key, { ...bare, reason: kept }));
   }
-  await commitInParts(table, writes);
+  for (const part of inParts(writes)) await commit(table, part);
 }

@@ -2,7 +2,7 @@ import { paginateQuery } from '@aws-sdk/lib-dynamodb';
 import type { DomainEvent } from '../model/events.ts';
 import { DOMAIN_HOLD_MS } from '../model/route.ts';
 import { fromNow, now } from '../model/time.ts';
-import { commit, put, remove, StaleWrite, type Write } from './commit.ts';
+import { commit, ignoreStale, put, remove, type Write } from './commit.ts';
 import { anonymizeHistory } from './history.ts';
 import { INDEXES, type Key, keys, tracesOf, TTL_ATTRIBUTE } from './layout.ts';
 import { inList, type Table } from './table.ts';
@@ -39,9 +39,7 @@ async function erase(table: Table, trace: Trace, tenantId: string): Promise<void
   const { id, version, occurredAt } = detail ?? {};
   const bare = { type, detail: { id, version, occurredAt, tenantId }, [TTL_ATTRIBUTE]: ttl };
   const write = detail ? put({ pk, sk }, bare, unchanged) : remove({ pk, sk }, unchanged);
-  await commit(table, [write]).catch((error) => {
-    if (!(error instanceof StaleWrite)) throw error;
-  });
+  await commit(table, [write]).catch(ignoreStale);
 }
 
 const purgedKey = (tenantId: string) => keys.control(`purged#${tenantId}`);

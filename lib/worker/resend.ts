@@ -2,7 +2,7 @@ import { transferEvent } from '../control/tenants/transfers.ts';
 import type { BackupRecord } from '../model/backup.ts';
 import { fromNow, MINUTE_MS, now } from '../model/time.ts';
 import { backupRequest, changeBackup, dueBackups } from '../registry/backups.ts';
-import { commit, emit, StaleWrite } from '../registry/commit.ts';
+import { commit, emit, ignoreStale } from '../registry/commit.ts';
 import { RESEND_MS } from '../registry/due-work.ts';
 import { findTenant } from '../registry/tenants.ts';
 import { readTransferTickets, resentWrite } from '../registry/transfers.ts';
@@ -17,9 +17,7 @@ export async function resendLongWork({ table, deadline }: WorkerContext): Promis
     const tenant = await findTenant(table, ticket.tenantId);
     if (!tenant?.transfer) continue;
     await commit(table, [resentWrite(ticket), emit(transferEvent(tenant, tenant.transfer))]).catch(
-      (error) => {
-        if (!(error instanceof StaleWrite)) throw error;
-      },
+      ignoreStale,
     );
   }
   for await (const listed of table.all<BackupRecord>(dueBackups('unfinished', now()))) {

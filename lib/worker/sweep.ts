@@ -3,7 +3,7 @@ import { fleetStatus } from '../control/fleet/status.ts';
 import type { TenantRecord } from '../model/tenant.ts';
 import { now } from '../model/time.ts';
 import { readClusters } from '../registry/clusters.ts';
-import { commit, StaleWrite } from '../registry/commit.ts';
+import { commit, ignoreStale } from '../registry/commit.ts';
 import { type DueList, dueWork } from '../registry/due-work.ts';
 import { readTenantCounts, removeEmptyCount } from '../registry/tenant-counts.ts';
 import { audit } from './audit/index.ts';
@@ -89,9 +89,7 @@ async function reconcileDue(context: WorkerContext, list: DueList): Promise<void
 /** Every release leaves empty counts behind, which status would otherwise read for ever. */
 async function removeEmptyCounts({ table }: WorkerContext): Promise<void> {
   for (const count of (await readTenantCounts(table)).filter(({ tenants }) => tenants === 0)) {
-    await commit(table, [removeEmptyCount(count)]).catch((error) => {
-      if (!(error instanceof StaleWrite)) throw error;
-    });
+    await commit(table, [removeEmptyCount(count)]).catch(ignoreStale);
   }
 }
 

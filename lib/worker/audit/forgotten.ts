@@ -4,7 +4,7 @@ import { now } from '../../model/time.ts';
 import { appRole, newPassword } from '../../postgres/names.ts';
 import { releaseClaim } from '../../registry/claims.ts';
 import { uncountDatabaseWrite } from '../../registry/clusters.ts';
-import { commit, record, retryOnConflict, StaleWrite, type Write } from '../../registry/commit.ts';
+import { commit, ignoreStale, record, retryOnConflict, type Write } from '../../registry/commit.ts';
 import { addDiscard } from '../../registry/discards.ts';
 import {
   addForgotten,
@@ -114,10 +114,7 @@ export async function reserveDomains({ table, log }: WorkerContext, { tenant }: 
 /** For a database that was dropped by hand, or that turns out to be a tenant's or another deployment's. */
 export async function unlistForgotten({ table }: WorkerContext, forgotten: ForgottenRecord): Promise<void> {
   const { cluster, database, tenant } = forgotten;
-  const unlessChanged = (error: unknown) => {
-    if (!(error instanceof StaleWrite)) throw error;
-  };
   for (const domain of tenant?.domains ?? [])
-    await commit(table, [unreserveDomain(domain, tenant!.id)]).catch(unlessChanged);
-  await commit(table, [takeForgotten(database), uncountDatabaseWrite(cluster)]).catch(unlessChanged);
+    await commit(table, [unreserveDomain(domain, tenant!.id)]).catch(ignoreStale);
+  await commit(table, [takeForgotten(database), uncountDatabaseWrite(cluster)]).catch(ignoreStale);
 }

@@ -6,7 +6,7 @@ import type { Drain } from '../../model/move.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import { type ClusterState, drainProgressWrite, readClusters } from '../../registry/clusters.ts';
 import { collect } from '../../registry/collect.ts';
-import { commit, StaleWrite } from '../../registry/commit.ts';
+import { commit, ignoreStale } from '../../registry/commit.ts';
 import { TENANT_LIST } from '../../registry/layout.ts';
 import { inList } from '../../registry/table.ts';
 import { changeTenant, findTenant } from '../../registry/tenants.ts';
@@ -24,9 +24,7 @@ export async function continueDrains(context: WorkerContext): Promise<void> {
     if (!drain || drain.status === 'done') continue;
     const after = { ...drain, ...(await advance(context, id, drain)) };
     if (isDeepStrictEqual(after, drain)) continue;
-    await commit(table, [drainProgressWrite(id, after)]).catch((error) => {
-      if (!(error instanceof StaleWrite)) throw error;
-    });
+    await commit(table, [drainProgressWrite(id, after)]).catch(ignoreStale);
   }
 }
 

@@ -1,4 +1,4 @@
-import { cancellation } from '../../control/tenants/transfers.ts';
+import { transferEvent } from '../../control/tenants/transfers.ts';
 import type { Cluster } from '../../model/settings.ts';
 import { readSlot, unpublish } from '../../postgres/replication/publication.ts';
 import { listReplicating } from '../../postgres/replication/session.ts';
@@ -57,5 +57,8 @@ const fail = ({ table }: WorkerContext, { id, transfer }: Transferring) =>
   changeTenant(table, id, (latest) => {
     if (latest.transfer?.id !== transfer.id || latest.transfer.outcome) return undefined;
     const outcome = { status: 'failed' as const, message: TOO_MUCH_WAL };
-    return { events: cancellation(latest)?.events, set: { transfer: { ...latest.transfer, outcome } } };
+    return {
+      events: [transferEvent(latest, latest.transfer)],
+      set: { transfer: { ...latest.transfer, outcome } },
+    };
   });

@@ -6,7 +6,7 @@ import type { Cluster } from '../../model/settings.ts';
 import type { TenantRecord } from '../../model/tenant.ts';
 import { fromNow, MINUTE_MS } from '../../model/time.ts';
 import { listDatabases } from '../../postgres/list-databases.ts';
-import { commit, type Write } from '../../registry/commit.ts';
+import { commit, inParts, type Write } from '../../registry/commit.ts';
 import { type RolloutRecord, rolloutWrite } from '../../registry/rollouts.ts';
 import { readDeployment } from '../../registry/settings.ts';
 import { findTenant } from '../../registry/tenants.ts';
@@ -16,7 +16,6 @@ import { endWrites, failureWrite, revised } from './writes.ts';
 
 /** A new cluster can take minutes to answer. The sweep repeats the check meanwhile. */
 const ANSWER_MS = 10 * MINUTE_MS;
-const FAILURES_PER_COMMIT = 100;
 
 /** A cluster, and the databases that its writer and each of its readers have. */
 export interface Inventory {
@@ -104,7 +103,7 @@ export async function refuseMissing(
   if (!failures.length) return undefined;
 
   const writes = failures.map((failure) => failureWrite(rollout.id, failure));
-  while (writes.length) await commit(table, writes.splice(0, FAILURES_PER_COMMIT));
+  for (const part of inParts(writes)) await commit(table, part);
   const clusters = [...new Set(failures.map(({ cluster }) => cluster))].join(' and ');
   return endWrites(
     { ...rollout, tally: { ...rollout.tally, failed: rollout.tally.failed + failures.length } },

@@ -5,7 +5,7 @@ import { dropDatabase } from '../../postgres/databases.ts';
 import type { AdminSession } from '../../postgres/session.ts';
 import { releaseClaim } from '../../registry/claims.ts';
 import { uncountDatabaseWrite } from '../../registry/clusters.ts';
-import { commit, emit, retryOnConflict, StaleWrite } from '../../registry/commit.ts';
+import { commit, emit, ignoreStale, retryOnConflict } from '../../registry/commit.ts';
 import { FORGOTTEN, type ForgottenRecord, purgingWrite } from '../../registry/forgotten.ts';
 import { allSchemas, removeSchema } from '../../registry/schemas.ts';
 import { changeTenant, findTenant, getTenant, purgeWrites } from '../../registry/tenants.ts';
@@ -90,9 +90,7 @@ async function dropForgotten(context: WorkerContext, id: string): Promise<void> 
       await dropDatabase(session);
       await unlistForgotten(context, forgotten);
       log.info('Forgotten database purged', { cluster, database });
-    }).catch((error) => {
-      if (!(error instanceof StaleWrite)) throw error;
-    });
+    }).catch(ignoreStale);
   }
 }
 

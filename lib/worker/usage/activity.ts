@@ -10,7 +10,7 @@ import { messageOf } from '../../model/errors.ts';
 import { now } from '../../model/time.ts';
 import { cancelSession, readSessions } from '../../postgres/activity.ts';
 import { type ClusterState, readClusters } from '../../registry/clusters.ts';
-import { commit, StaleWrite } from '../../registry/commit.ts';
+import { commit, ignoreStale } from '../../registry/commit.ts';
 import { inquiryAnswerWrite, readInquiry } from '../../registry/inquiries.ts';
 import { getTenant } from '../../registry/tenants.ts';
 import { readTenantIds } from '../audit/marks.ts';
@@ -29,9 +29,7 @@ export async function answerInquiry(context: WorkerContext, id: string): Promise
   const answer = await (
     question.kind === 'cancel' ? cancel(context, question) : look(context, question)
   ).catch((error: unknown) => ({ error: messageOf(error) }));
-  await commit(context.table, [inquiryAnswerWrite(inquiry, answer)]).catch((error) => {
-    if (!(error instanceof StaleWrite)) throw error;
-  });
+  await commit(context.table, [inquiryAnswerWrite(inquiry, answer)]).catch(ignoreStale);
 }
 
 async function cancel(

@@ -3,7 +3,7 @@ import { fromNow, MINUTE_MS, now } from '../../model/time.ts';
 import { hourOf, hoursOf } from '../../model/usage.ts';
 import { type ClusterState, readClusters, usageWrite } from '../../registry/clusters.ts';
 import { collect } from '../../registry/collect.ts';
-import { commit, StaleWrite } from '../../registry/commit.ts';
+import { commit, ignoreStale, inParts } from '../../registry/commit.ts';
 import { readDiscards } from '../../registry/discards.ts';
 import { FORGOTTEN, type ForgottenRecord } from '../../registry/forgotten.ts';
 import type { Table } from '../../registry/table.ts';
@@ -69,7 +69,7 @@ async function update(
     await readSample(table, cluster.id),
     unserved,
   );
-  await commit(table, [usageWrite(cluster, usage), ...sampleWrites(sample)]).catch(unlessDoneByAnother);
+  await commit(table, [usageWrite(cluster, usage), ...sampleWrites(sample)]).catch(ignoreStale);
 }
 
 /** Once an hour is over, it stores what the samples have added up for it. Resolves to the hour that is now open. */
@@ -80,13 +80,8 @@ async function openHour({ table, settings }: WorkerContext): Promise<string> {
   if (open !== undefined && open > hour && open <= fromNow(MINUTE_MS)) return open;
   if (open !== undefined && open < hour) {
     const writes = hourWrites(open, hoursOf(await readSamples(table, settings.clusters), open));
-    for (let start = 0; start < writes.length; start += 100)
-      await commit(table, writes.slice(start, start + 100)).catch(unlessDoneByAnother);
+    for (const part of inParts(writes)) await commit(table, part).catch(ignoreStale);
   }
   await commit(table, [openHourWrite(hour)]);
   return hour;
-}
-
-function unlessDoneByAnother(error: unknown): void {
-  if (!(error instanceof StaleWrite)) throw error;
 }
