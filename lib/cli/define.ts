@@ -1,4 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { capital } from '../model/describe.ts';
 import { AdminApi } from './api/client.ts';
 import { findApi, type TargetFlags } from './api/target.ts';
 import { usageError } from './errors.ts';
@@ -56,7 +57,7 @@ export const definer =
   (definition) => {
     const { usage, summary, details, options = [], recorded, confirms, waitsSeconds, examples } = definition;
     const { url, json, yes } = sharedOptions();
-    const sentence = `${summary.charAt(0).toUpperCase()}${summary.slice(1)}.`;
+    const sentence = `${capital(summary)}.`;
     const command = parent
       .command(usage)
       .summary(summary)

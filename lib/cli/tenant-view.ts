@@ -1,6 +1,6 @@
 import type { BackupDetails } from '../control/backups/get.ts';
 import type { TenantDetails, TransferDetails } from '../control/tenants/get.ts';
-import { limitsText, stepOf, TRANSFER_NAMES } from '../model/describe.ts';
+import { isPending, limitsText, stepOf, TRANSFER_NAMES } from '../model/describe.ts';
 import type { Table } from './terminal/table.ts';
 import type { Block } from './terminal/terminal.ts';
 import { moment, type Style, styled, type Text } from './terminal/text.ts';
@@ -17,10 +17,6 @@ export const domainOf = ({ domains, id }: TenantDetails) => domains[0] ?? id;
 /** The domain, and the name if it says more. */
 export const titleOf = (tenant: TenantDetails) =>
   tenant.name === domainOf(tenant) ? tenant.name : `${domainOf(tenant)} (${tenant.name})`;
-
-/** Whether the worker has a request left. A transfer is not one: a suspension, say, does not wait for it. */
-export const isPending = ({ pending, transfer }: TenantDetails) =>
-  transfer?.status === 'running' ? transfer.otherWorkPending === true : pending;
 
 function statusOf({ status, pending, failure, transfer }: TenantDetails): Text {
   if (failure && (pending || !transfer)) return styled('red', `${status}, failing`);

@@ -33,6 +33,18 @@ export const TRANSFER_NAMES: Record<TransferKind, string> = {
   move: 'move',
 };
 
+export const transferName = ({ kind, dryRun }: { kind?: string; dryRun?: unknown }) =>
+  dryRun ? 'dry run of a move' : (TRANSFER_NAMES[kind as TransferKind] ?? 'transfer');
+
+/** Whether the worker has a request left. A transfer is not one: a suspension, say, does not wait for it. */
+export const isPending = ({
+  pending,
+  transfer,
+}: {
+  pending: boolean;
+  transfer?: { status: string; otherWorkPending?: boolean };
+}) => (transfer?.status === 'running' ? transfer.otherWorkPending === true : pending);
+
 export function stepOf({
   step = '',
   progress,
@@ -68,8 +80,6 @@ export const CANCELLATION_TEXTS: Record<Cancellation['outcome'], string> = {
 type Details = Record<string, string | undefined>;
 
 export const capital = (text: string) => text.charAt(0).toUpperCase() + text.slice(1);
-const transferName = ({ kind, dryRun }: Details) =>
-  capital(dryRun ? 'dry run of a move' : (TRANSFER_NAMES[kind as TransferKind] ?? 'transfer'));
 
 function updateText(details: Details): string {
   const {
@@ -108,14 +118,14 @@ const CHANGE_TEXTS: Partial<
     backupId && `(${backupId})`,
   ],
   TransferRequested: (details) => [
-    transferName(details),
+    capital(transferName(details)),
     details.cluster && `to ${details.cluster}`,
     details.cloneId && `to ${details.cloneId}`,
     'requested',
     details.backupId && `(from ${details.backupId})`,
   ],
-  TransferCancelled: (details) => [transferName(details), 'asked to stop'],
-  TransferFinished: (details) => [transferName(details), details.status ?? 'finished'],
+  TransferCancelled: (details) => [capital(transferName(details)), 'asked to stop'],
+  TransferFinished: (details) => [capital(transferName(details)), details.status ?? 'finished'],
   QueryCancelRequested: 'Cancellation of a query requested',
   StatementsRequested: 'Text of running statements requested',
   SourceChanged: ({ source }) => ['Source', source, 'stored'],

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TenantDetails } from '../../control/tenants/get.ts';
+import { isPending } from '../../model/describe.ts';
 import type { Session } from '../define.ts';
 import { CliError } from '../errors.ts';
-import { isPending } from '../tenant-view.ts';
 import { withProgress } from '../terminal/progress.ts';
 import { tenantPath } from './paths.ts';
 

@@ -75,14 +75,18 @@ interface FilterProps {
   all: string;
   value: string | undefined;
   choices: readonly string[];
+  /** What to show for a choice, if not the choice itself. */
+  texts?: Record<string, string>;
   choose: (value: string) => void;
 }
 
-export const Filter = ({ label, all, value = '', choices, choose }: FilterProps) => (
+export const Filter = ({ label, all, value = '', choices, texts, choose }: FilterProps) => (
   <select aria-label={label} value={value} onChange={(event) => choose(event.currentTarget.value)}>
     <option value="">{all}</option>
     {choices.map((choice) => (
-      <option key={choice}>{choice}</option>
+      <option key={choice} value={choice}>
+        {texts?.[choice] ?? choice}
+      </option>
     ))}
   </select>
 );

@@ -1,6 +1,9 @@
+import type { UseQueryResult } from '@tanstack/preact-query';
 import { ArrowDown, ChevronLeft, ChevronRight } from 'lucide-preact';
 import type { ComponentChildren } from 'preact';
+import type { Page } from '../../../control/paging.ts';
 import { useAddress } from '../address.ts';
+import { Loaded } from './states.tsx';
 
 export interface Column<Item> {
   title: string;
@@ -81,5 +84,27 @@ export function Pager({ next }: { next?: string }) {
         <ChevronRight size={14} />
       </button>
     </nav>
+  );
+}
+
+/** One page of a list once it has loaded, and the way to the others. */
+export function Paged<Item>({
+  query,
+  rows,
+  children,
+}: {
+  query: UseQueryResult<Page<Item>>;
+  rows?: number;
+  children: (items: Item[]) => ComponentChildren;
+}) {
+  return (
+    <Loaded query={query} rows={rows}>
+      {({ items, cursor }) => (
+        <>
+          {children(items)}
+          <Pager next={cursor} />
+        </>
+      )}
+    </Loaded>
   );
 }

@@ -3,22 +3,23 @@ import { actorText, changeText } from '../../../model/describe.ts';
 import type { Change, ChangeType } from '../../../model/history.ts';
 import { useAddress } from '../address.ts';
 import { useRead } from '../cache.ts';
+import { Filter } from '../ui/fields.tsx';
 import { Page } from '../ui/page.tsx';
-import { Empty, Loaded } from '../ui/states.tsx';
-import { Pager, Table } from '../ui/table.tsx';
+import { Empty } from '../ui/states.tsx';
+import { Paged, Table } from '../ui/table.tsx';
 import { TenantLink, Time } from '../ui/values.tsx';
 
-const TYPES: [ChangeType, string][] = [
-  ['TenantRegistered', 'Registrations'],
-  ['TenantUpdated', 'Names, metadata and limits'],
-  ['TenantSuspended', 'Suspensions'],
-  ['TenantDeleted', 'Deletions'],
-  ['TenantPurged', 'Purges'],
-  ['TransferRequested', 'Restores and moves requested'],
-  ['TransferFinished', 'Restores and moves ended'],
-  ['StatementsRequested', 'Looks at statements'],
-  ['RolloutStarted', 'Rollouts'],
-];
+const TYPES = {
+  TenantRegistered: 'Registrations',
+  TenantUpdated: 'Names, metadata and limits',
+  TenantSuspended: 'Suspensions',
+  TenantDeleted: 'Deletions',
+  TenantPurged: 'Purges',
+  TransferRequested: 'Restores and moves requested',
+  TransferFinished: 'Restores and moves ended',
+  StatementsRequested: 'Looks at statements',
+  RolloutStarted: 'Rollouts',
+} satisfies Partial<Record<ChangeType, string>>;
 
 export function HistoryView() {
   const [{ cursor, type = '' }, change] = useAddress();
@@ -27,29 +28,20 @@ export function HistoryView() {
     costly: type !== '',
   });
   const filter = (
-    <select
-      aria-label="Kind of change"
+    <Filter
+      label="Kind of change"
+      all="All changes"
       value={type}
-      onChange={(event) => change({ type: event.currentTarget.value })}
-    >
-      <option value="">All changes</option>
-      {TYPES.map(([value, label]) => (
-        <option key={value} value={value}>
-          {label}
-        </option>
-      ))}
-    </select>
+      choices={Object.keys(TYPES)}
+      texts={TYPES}
+      choose={(type) => change({ type })}
+    />
   );
   return (
     <Page title="History" subtitle="Who changed what, and why." actions={filter}>
-      <Loaded query={history} rows={8}>
-        {({ items, cursor: next }) => (
-          <>
-            <Changes changes={items} ofFleet />
-            <Pager next={next} />
-          </>
-        )}
-      </Loaded>
+      <Paged query={history} rows={8}>
+        {(items) => <Changes changes={items} ofFleet />}
+      </Paged>
     </Page>
   );
 }
@@ -57,14 +49,9 @@ export function HistoryView() {
 export function TenantHistory({ id }: { id: string }) {
   const [{ cursor }] = useAddress();
   return (
-    <Loaded query={useRead('history', [id, { cursor, limit: 50 }], { keep: true })}>
-      {({ items, cursor: next }) => (
-        <>
-          <Changes changes={items} />
-          <Pager next={next} />
-        </>
-      )}
-    </Loaded>
+    <Paged query={useRead('history', [id, { cursor, limit: 50 }], { keep: true })}>
+      {(items) => <Changes changes={items} />}
+    </Paged>
   );
 }
 

@@ -12,7 +12,7 @@ import { Ask, type Question } from '../ui/ask.tsx';
 import { Check } from '../ui/fields.tsx';
 import { Page, Row, Section } from '../ui/page.tsx';
 import { Empty, Loaded } from '../ui/states.tsx';
-import { Pager, Table } from '../ui/table.tsx';
+import { Paged, Table } from '../ui/table.tsx';
 import { Bar, number, Status, TenantLink, Time } from '../ui/values.tsx';
 import { Transfer } from './transfer.tsx';
 
@@ -55,54 +55,51 @@ export function RolloutsView() {
         </Loaded>
       </Section>
       <Section title="Rollouts">
-        <Loaded query={rollouts}>
-          {({ items, cursor: next }) => (
-            <>
-              {items.length === 0 ? (
-                <Empty icon={Layers} title="No rollouts">
-                  Each deployment starts one. They are kept for 90 days.
-                </Empty>
-              ) : (
-                <Table
-                  label="Rollouts"
-                  items={items}
-                  keyOf={({ id }) => id}
-                  columns={[
-                    {
-                      title: 'What',
-                      cell: (rollout) => (
-                        <Link href={`/rollouts/${rollout.id}`}>
-                          {kindOf(rollout)} <span class="muted">{rollout.schemaVersion}</span>
-                        </Link>
+        <Paged query={rollouts}>
+          {(items) =>
+            items.length === 0 ? (
+              <Empty icon={Layers} title="No rollouts">
+                Each deployment starts one. They are kept for 90 days.
+              </Empty>
+            ) : (
+              <Table
+                label="Rollouts"
+                items={items}
+                keyOf={({ id }) => id}
+                columns={[
+                  {
+                    title: 'What',
+                    cell: (rollout) => (
+                      <Link href={`/rollouts/${rollout.id}`}>
+                        {kindOf(rollout)} <span class="muted">{rollout.schemaVersion}</span>
+                      </Link>
+                    ),
+                  },
+                  { title: 'Status', kind: 'fit', cell: (rollout) => <Status of={rollout.status} /> },
+                  {
+                    title: 'Databases',
+                    kind: 'fit',
+                    cell: (rollout) =>
+                      rollout.total || rollout.status === 'running' ? (
+                        progressText(rollout)
+                      ) : (
+                        <span class="muted">none</span>
                       ),
-                    },
-                    { title: 'Status', kind: 'fit', cell: (rollout) => <Status of={rollout.status} /> },
-                    {
-                      title: 'Databases',
-                      kind: 'fit',
-                      cell: (rollout) =>
-                        rollout.total || rollout.status === 'running' ? (
-                          progressText(rollout)
-                        ) : (
-                          <span class="muted">none</span>
-                        ),
-                    },
-                    {
-                      title: 'Began',
-                      kind: 'figure',
-                      cell: ({ createdAt }) => (
-                        <span class="muted">
-                          <Time at={createdAt} />
-                        </span>
-                      ),
-                    },
-                  ]}
-                />
-              )}
-              <Pager next={next} />
-            </>
-          )}
-        </Loaded>
+                  },
+                  {
+                    title: 'Began',
+                    kind: 'figure',
+                    cell: ({ createdAt }) => (
+                      <span class="muted">
+                        <Time at={createdAt} />
+                      </span>
+                    ),
+                  },
+                ]}
+              />
+            )
+          }
+        </Paged>
       </Section>
       <Section
         title="Moves and restores that have ended"

@@ -1,12 +1,10 @@
 import type { TenantDetails, TransferDetails } from '../../../control/tenants/get.ts';
-import { bytes, duration, stepOf, TRANSFER_NAMES } from '../../../model/describe.ts';
+import { bytes, duration, stepOf, transferName } from '../../../model/describe.ts';
 import type { MovePlan } from '../../../model/move.ts';
 import { admin } from '../admin.ts';
 import { Ask, type Question } from '../ui/ask.tsx';
 import { Row } from '../ui/page.tsx';
 import { Bar, Status, TenantLink, Time } from '../ui/values.tsx';
-
-const nameOf = ({ kind, dryRun }: TransferDetails) => (dryRun ? 'dry run of a move' : TRANSFER_NAMES[kind]);
 
 /** A restore, recovery, clone, drill or move: how far it is, or how it ended. */
 export function Transfer({
@@ -33,7 +31,7 @@ export function Transfer({
   } = transfer;
   const title = (
     <span class="sentence">
-      {nameOf(transfer)}
+      {transferName(transfer)}
       {linked && (
         <>
           {' '}
@@ -70,7 +68,11 @@ export function Transfer({
       {tenant.failure && !transfer.otherWorkPending && (
         <p class="bad">It will be tried again, after this error: {tenant.failure.message}</p>
       )}
-      <Bar label={`Progress of the ${nameOf(transfer)}`} value={copied?.bytes} of={copied?.totalBytes} />
+      <Bar
+        label={`Progress of the ${transferName(transfer)}`}
+        value={copied?.bytes}
+        of={copied?.totalBytes}
+      />
     </>
   );
   return (
@@ -95,14 +97,14 @@ function planText({ method, totalBytes, heldBytes, longPause, pauseMs, reasons }
 }
 
 const stop = ({ id, domains }: TenantDetails, transfer: TransferDetails): Question => ({
-  title: `Stop the ${nameOf(transfer)} of ${domains[0]}?`,
+  title: `Stop the ${transferName(transfer)} of ${domains[0]}?`,
   text: `What was copied so far is thrown away. ${transfer.kind === 'clone' ? 'The new tenant has no database, and holds its domain until you delete it.' : 'The tenant stays as it is.'}`,
   verb: 'Stop it',
   danger: true,
   async run({ reason }) {
     // While the dialog was open, it may have ended and another have begun.
     if ((await admin.get(id)).transfer?.id !== transfer.id)
-      throw new Error(`That ${nameOf(transfer)} has ended.`);
+      throw new Error(`That ${transferName(transfer)} has ended.`);
     await admin.cancelTransfer(id, { reason });
     return 'Stopping it.';
   },

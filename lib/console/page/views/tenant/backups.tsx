@@ -6,8 +6,8 @@ import { useAddress } from '../../address.ts';
 import { admin } from '../../admin.ts';
 import { useRead } from '../../cache.ts';
 import { Ask, type Question } from '../../ui/ask.tsx';
-import { Empty, Loaded } from '../../ui/states.tsx';
-import { Pager, Table } from '../../ui/table.tsx';
+import { Empty } from '../../ui/states.tsx';
+import { Paged, Table } from '../../ui/table.tsx';
 import { exactTime, Status, Time } from '../../ui/values.tsx';
 import { clone } from './copying.tsx';
 
@@ -59,47 +59,44 @@ export function Backups({ tenant }: { tenant: TenantDetails }) {
           Back up now…
         </Ask>
       </div>
-      <Loaded query={backups}>
-        {({ items, cursor: next }) => (
-          <>
-            {items.length === 0 ? (
-              <Empty icon={Archive} title="No backups">
-                Take one now, or give <code>backups</code> a schedule in your CDK app.
-              </Empty>
-            ) : (
-              <Table
-                label="Backups"
-                items={items}
-                keyOf={({ id }) => id}
-                columns={[
-                  {
-                    title: 'Taken',
-                    kind: 'fit',
-                    cell: ({ id, createdAt }) => (
-                      <>
-                        <Time at={createdAt} exact />
-                        <br />
-                        <small class="muted">
-                          <code>{id}</code>
-                        </small>
-                      </>
-                    ),
-                  },
-                  { title: 'Status', kind: 'fit', cell: ({ status }) => <Status of={status} /> },
-                  { title: 'Details', cell: (backup) => <Details backup={backup} /> },
-                  {
-                    title: 'Size',
-                    kind: 'figure',
-                    cell: ({ sizeBytes }) => (sizeBytes === undefined ? '–' : bytes(sizeBytes)),
-                  },
-                  { title: 'Actions', kind: 'actions', cell: actions },
-                ]}
-              />
-            )}
-            <Pager next={next} />
-          </>
-        )}
-      </Loaded>
+      <Paged query={backups}>
+        {(items) =>
+          items.length === 0 ? (
+            <Empty icon={Archive} title="No backups">
+              Take one now, or give <code>backups</code> a schedule in your CDK app.
+            </Empty>
+          ) : (
+            <Table
+              label="Backups"
+              items={items}
+              keyOf={({ id }) => id}
+              columns={[
+                {
+                  title: 'Taken',
+                  kind: 'fit',
+                  cell: ({ id, createdAt }) => (
+                    <>
+                      <Time at={createdAt} exact />
+                      <br />
+                      <small class="muted">
+                        <code>{id}</code>
+                      </small>
+                    </>
+                  ),
+                },
+                { title: 'Status', kind: 'fit', cell: ({ status }) => <Status of={status} /> },
+                { title: 'Details', cell: (backup) => <Details backup={backup} /> },
+                {
+                  title: 'Size',
+                  kind: 'figure',
+                  cell: ({ sizeBytes }) => (sizeBytes === undefined ? '–' : bytes(sizeBytes)),
+                },
+                { title: 'Actions', kind: 'actions', cell: actions },
+              ]}
+            />
+          )
+        }
+      </Paged>
     </>
   );
 }

@@ -3,7 +3,7 @@ import { useEffect, useRef } from 'preact/hooks';
 import { Link } from 'wouter-preact';
 import { navigate } from 'wouter-preact/use-browser-location';
 import type { TenantDetails } from '../../../../control/tenants/get.ts';
-import { capital } from '../../../../model/describe.ts';
+import { capital, isPending } from '../../../../model/describe.ts';
 import { oneOf, tenantHref } from '../../address.ts';
 import { Problem } from '../../admin.ts';
 import { refresh, useRead, useStatus } from '../../cache.ts';
@@ -103,14 +103,12 @@ function Gone({ id }: { id: string }) {
   );
 }
 
-const Badges = ({ tenant: { status, pending, sandbox, adopted, transfer } }: { tenant: TenantDetails }) => (
+const Badges = ({ tenant }: { tenant: TenantDetails }) => (
   <span class="badges" role="status">
-    <Status of={status} />
-    {pending &&
-      status !== 'provisioning' &&
-      (transfer?.status !== 'running' || transfer.otherWorkPending) && <Badge tone="info">applying</Badge>}
-    {sandbox && <Badge tone="plain">sandbox</Badge>}
-    {adopted && <Badge tone="plain">adopted</Badge>}
+    <Status of={tenant.status} />
+    {isPending(tenant) && tenant.status !== 'provisioning' && <Badge tone="info">applying</Badge>}
+    {tenant.sandbox && <Badge tone="plain">sandbox</Badge>}
+    {tenant.adopted && <Badge tone="plain">adopted</Badge>}
   </span>
 );
 
@@ -139,12 +137,12 @@ function Actions({ tenant }: { tenant: TenantDetails }) {
 }
 
 function Notices({ tenant, always }: { tenant: TenantDetails; always: boolean }) {
-  const { failure, pending, transfer, purgeAt } = tenant;
+  const { failure, transfer, purgeAt } = tenant;
   const isRunning = transfer?.status === 'running';
   const isRecent = Date.now() - Date.parse(transfer?.finishedAt ?? '') < RECENT_MS;
   return (
     <>
-      {failure && (isRunning ? transfer.otherWorkPending : pending) && (
+      {failure && isPending(tenant) && (
         <Notice tone="bad">
           <p>
             {failure.message}

@@ -8,8 +8,7 @@ import { useRead, useStatus } from '../../cache.ts';
 import { Ask, type Question } from '../../ui/ask.tsx';
 import { Code, Input } from '../../ui/fields.tsx';
 import { Row, Section } from '../../ui/page.tsx';
-import { Loaded } from '../../ui/states.tsx';
-import { Pager } from '../../ui/table.tsx';
+import { Paged } from '../../ui/table.tsx';
 import { Badge } from '../../ui/values.tsx';
 import { recover } from './copying.tsx';
 import { purge, remove, reset, rotate } from './lifecycle.tsx';
@@ -104,28 +103,25 @@ export function Settings({ tenant }: { tenant: TenantDetails }) {
 function Schemas({ tenant }: { tenant: TenantDetails }) {
   const [{ cursor }] = useAddress();
   return (
-    <Loaded query={useRead('listSchemas', [tenant.id, { cursor, limit: 20 }], { keep: true })} rows={1}>
-      {({ items, cursor: next }) => (
-        <>
-          <div class="card">
-            {items.length === 0 && <p class="row muted">It has none.</p>}
-            {items.map(({ name, pending }) => (
-              <Row key={name} title={name}>
-                {pending && (
-                  <>
-                    <Badge tone="info">pending</Badge>
-                    <Ask look="quiet" question={() => cancelSchema(tenant, name)}>
-                      Withdraw…
-                    </Ask>
-                  </>
-                )}
-              </Row>
-            ))}
-          </div>
-          <Pager next={next} />
-        </>
+    <Paged query={useRead('listSchemas', [tenant.id, { cursor, limit: 20 }], { keep: true })} rows={1}>
+      {(items) => (
+        <div class="card">
+          {items.length === 0 && <p class="row muted">It has none.</p>}
+          {items.map(({ name, pending }) => (
+            <Row key={name} title={name}>
+              {pending && (
+                <>
+                  <Badge tone="info">pending</Badge>
+                  <Ask look="quiet" question={() => cancelSchema(tenant, name)}>
+                    Withdraw…
+                  </Ask>
+                </>
+              )}
+            </Row>
+          ))}
+        </div>
       )}
-    </Loaded>
+    </Paged>
   );
 }
 
