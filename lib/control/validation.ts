@@ -1,12 +1,12 @@
 import { z } from 'zod';
 import { quote, TenancyError } from '../model/errors.ts';
 
-/** Text that is not empty and is safe to print. */
-export const textInput = (maxLength: number, base = z.string()) =>
-  base
-    .min(1)
-    .max(maxLength)
-    .refine((value) => !/[\p{Cc}\p{Cs}]/u.test(value), 'Must be text without control characters');
+/** Text that is safe to print. */
+export const printableInput = (base: z.ZodString) =>
+  base.refine((value) => !/[\p{Cc}\p{Cs}]/u.test(value), 'Must be text without control characters');
+
+/** The same, and not empty. */
+export const textInput = (maxLength: number, base = z.string()) => printableInput(base.min(1).max(maxLength));
 
 /**
  * Checks the input of an operation. The error names each wrong field but not its value, which could be a

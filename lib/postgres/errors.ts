@@ -55,4 +55,5 @@ export class MigrationFailed extends Error {
 
 export const WRONG_PASSWORD = '28P01';
 export const TOO_MANY_CONNECTIONS = '53300';
+export const QUERY_CANCELED = '57014';
 export const UNDEFINED_OBJECT = '42704';

@@ -1,10 +1,9 @@
 import type pg from 'pg';
 import { codeOf } from '../model/errors.ts';
 import type { Counters } from '../model/usage.ts';
+import { QUERY_CANCELED } from './errors.ts';
 
 // The admin reads these for every database of a server, and connects to none of them.
-
-const QUERY_CANCELED = '57014';
 
 export interface ServerCounters {
   /** In milliseconds since 1970. */

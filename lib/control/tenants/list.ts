@@ -8,18 +8,14 @@ import { inList, type Table } from '../../registry/table.ts';
 import { findTenant, tenantListKey } from '../../registry/tenants.ts';
 import type { ControlContext } from '../context.ts';
 import { type Page, pageInput, type PageRequest, readPage } from '../paging.ts';
-import { parse } from '../validation.ts';
+import { parse, printableInput } from '../validation.ts';
 import { detailsOf, type TenantDetails } from './get.ts';
 
 export const tenantStatus = z.enum(['provisioning', 'active', 'suspended', 'deleted']);
 
 export const tenantPageInput = pageInput.extend({
   status: tenantStatus.optional(),
-  search: z
-    .string()
-    .trim()
-    .max(253)
-    .refine((text) => !/[\p{Cc}\p{Cs}]/u.test(text), 'Must be text without control characters')
+  search: printableInput(z.string().trim().max(253))
     .optional()
     .describe('Part of a name or domain, in any letter case, or a whole id.'),
 });

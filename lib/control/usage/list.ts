@@ -13,7 +13,7 @@ import { cursorTo, type Page, type PageRequest, readCursor } from '../paging.ts'
 import { readTenants, tenantPageInput, tenantsByName } from '../tenants/list.ts';
 import { parse, textInput } from '../validation.ts';
 
-export const USAGE_SORTS = ['size', 'connections', 'activity', 'name'] as const;
+const USAGE_SORTS = ['size', 'connections', 'activity', 'name'] as const;
 
 export interface UsageRequest extends PageRequest, NameFilter {
   /** By default `size`. Only `name` also lists the tenants that have not been measured, without figures. */

@@ -1,11 +1,11 @@
 import pg from 'pg';
 import { codeOf, messageOf } from '../../model/errors.ts';
 import type { Server } from '../../model/route.ts';
+import { QUERY_CANCELED } from '../errors.ts';
 import { connectionString } from './subscription.ts';
 
 const NOBODY = { database: 'postgres', user: 'tenantdb_doctor', password: 'none' };
 const WAIT_MS = 3000;
-const QUERY_CANCELED = '57014';
 
 /**
  * Why the server of `target` cannot connect to `source` as a subscription does, if it cannot. It tries a login that does
