@@ -1,7 +1,5 @@
 import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { BatchWriteCommand } from '@aws-sdk/lib-dynamodb';
-import pMap from 'p-map';
 import { createControl } from '../lib/control/index.ts';
 import { createTenancy } from '../lib/index.ts';
 import { close, listen, LOOPBACK } from '../lib/local/net.ts';
@@ -9,11 +7,10 @@ import { newTenantId } from '../lib/model/ids.ts';
 import type { TenantRecord } from '../lib/model/tenant.ts';
 import { getTenant, tenantWrites } from '../lib/registry/tenants.ts';
 import { report } from './support/figures.ts';
+import { store } from './support/made-up-fleet.ts';
 import { type Fleet, type Rig, withRig, workerOf } from './support/rig.ts';
 
 const SIZES = [1000, 10_000, 100_000];
-/** Three items each, and a batch takes 25. */
-const TENANTS_PER_BATCH = 8;
 
 export const registry = () =>
   withRig(async (rig) => {
@@ -62,19 +59,11 @@ export const registry = () =>
   });
 
 /** Full-size records, written in bulk. They have no databases, so they are stored as adopted, which the audit skips. */
-async function addRecords({ table }: Fleet, model: TenantRecord, count: number): Promise<void> {
-  const sizes = Array.from({ length: Math.ceil(count / TENANTS_PER_BATCH) }, (_, batch) =>
-    Math.min(TENANTS_PER_BATCH, count - batch * TENANTS_PER_BATCH),
+function addRecords({ table }: Fleet, model: TenantRecord, count: number): Promise<void> {
+  const writes = Array.from({ length: count }, newTenantId).flatMap((id) =>
+    tenantWrites({ ...model, id, domains: [id.slice(2)], cluster: undefined, adopted: true }),
   );
-  async function write(length: number) {
-    const puts = Array.from({ length }, newTenantId)
-      .flatMap((id) =>
-        tenantWrites({ ...model, id, domains: [id.slice(2)], cluster: undefined, adopted: true }),
-      )
-      .map((write) => ({ PutRequest: { Item: write.action(table.name).Put?.Item } }));
-    await table.client.send(new BatchWriteCommand({ RequestItems: { [table.name]: puts } }));
-  }
-  await pMap(sizes, write, { concurrency: 2 });
+  return store(table, writes);
 }
 
 /** A relay to DynamoDB Local that adds up what its answers say was read. */

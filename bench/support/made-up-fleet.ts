@@ -105,7 +105,7 @@ function readingOf({ id }: TenantRecord, n: number): Reading {
 export const itemOf = (write: Write) => write.action('').Put?.Item ?? {};
 
 /** Without transactions or conditions, which is many times quicker. */
-async function store({ client, name }: Table, writes: Write[]): Promise<void> {
+export async function store({ client, name }: Table, writes: Write[]): Promise<void> {
   const batches = Array.from({ length: Math.ceil(writes.length / 25) }, (_, index) =>
     writes.slice(index * 25, index * 25 + 25),
   );
